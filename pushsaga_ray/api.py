@@ -1,0 +1,77 @@
+"""Running, resuming and loading."""
+
+import contextlib
+import os
+from typing import Any
+
+from pushsaga_ray.config import MAY_CHANGE_ON_RESUME, PYTHON_OBJECT, Settings, check_keys, flag
+from pushsaga_ray.data.pool import Pool
+from pushsaga_ray.errors import InputError
+from pushsaga_ray.problem import Inputs
+from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.results.lock import locked
+from pushsaga_ray.results.model import Model
+from pushsaga_ray.results.record import RUN_FILES, Record, read_config
+from pushsaga_ray.results.result import Result
+from pushsaga_ray.runtime.network import Network
+from pushsaga_ray.runtime.progress import reporter_for
+from pushsaga_ray.runtime.session import Session
+
+Location = str | os.PathLike[str]
+
+
+def run(config: Location | None = None, /, **options: Any) -> Result:
+    """Train one model over a network. The options are those of `pushsaga run --help`.
+
+    >>> result = run(data="digits", nodes=8, topology="ring-plus:0.3", actors="none", quiet=True)
+    >>> result.status
+    'converged'
+
+    A run that stalls or diverges returns too, and its `message` says what to try. Ctrl-C raises
+    `Interrupted`, a KeyboardInterrupt that carries the result so far.
+    """
+    return execute(Settings.create(config, **options))
+
+
+def resume(folder: Location, /, **options: Any) -> Result:
+    """Go on with a stored run: to its end, for more `epochs`, or under another placement.
+
+    Pass again what was a Python object, such as `data` or `model`.
+    """
+    check_keys(options)
+    stored = read_config(Folder(folder))
+    for name in options.keys() - MAY_CHANGE_ON_RESUME:
+        if stored.get(name) != PYTHON_OBJECT and stored.get(name) != options[name]:
+            raise InputError(
+                f"{flag(name)} cannot change in a resumed run. Start a new one with: "
+                f"pushsaga run {os.fspath(folder)}/config.toml {flag(name)} ..."
+            )
+    if options.get("actors") == "none":
+        stored.pop("pin", None)
+    return execute(Settings.create(**stored | options | {"out": folder}), resuming=True)
+
+
+def load(folder: Location, /, **objects: Any) -> Result:
+    """The result of a stored run. If its model was a Python object, pass it as `model`."""
+    place = Folder(folder)
+    record = Record.load(place)
+    needed = {k: v for k, v in record.config.items() if v != PYTHON_OBJECT or k == "model"}
+    return Result(record, Model.load(place, Settings.create(**needed | objects)), str(place))
+
+
+def execute(
+    settings: Settings, resuming: bool = False, pool: Pool | None = None, nested: bool = False
+) -> Result:
+    """Run checked settings. `nested` is for a run inside a Ray task, which has one CPU."""
+    folder = None if settings.out is None else Folder(settings.out)
+    with contextlib.ExitStack() as stack:
+        if folder is not None:
+            stack.enter_context(locked(folder))
+            if not (resuming or settings.overwrite) and any(map(folder.has, RUN_FILES)):
+                raise InputError(
+                    f"{folder} already holds a run. Choose another --out, go on with `pushsaga "
+                    f"resume {folder}`, or pass --overwrite."
+                )
+        reporter = stack.enter_context(contextlib.closing(reporter_for(settings.quiet)))
+        network = Network(Inputs.load(settings, pool), reporter, nested)
+        return Session(network, reporter, folder, resuming).run()

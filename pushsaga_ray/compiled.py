@@ -1,0 +1,112 @@
+"""The Numba conventions that all kernels share.
+
+Kernels allocate nothing, so they are compiled without reference counting. They use no
+fast-math except where a dot product asks for it: the order of every other sum is the order
+written, which is what makes the bits independent of placement and threads.
+"""
+
+import functools
+import re
+import types
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, overload_method, register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_method_names: set[str] = set()
+
+
+def device(function: F) -> F:
+    """A function that kernels call. It stays plain Python when Python calls it."""
+    return register_jitable(**_OPTIONS)(function)  # type: ignore[no-any-return]
+
+
+def reduction(function: F) -> F:
+    """A `device` function whose sum may be reordered, so that it vectorises."""
+    flags = {"reassoc", "contract"}
+    return register_jitable(fastmath=flags, **_OPTIONS)(function)  # type: ignore[no-any-return]
+
+
+def method(function: F) -> F:
+    """A method of a `NamedTuple` that kernels call. The class is resolved at compile time."""
+    name = function.__name__
+    if name not in _method_names:
+        _method_names.add(name)
+
+        @functools.wraps(function)
+        def resolve(record: Any, *_: Any) -> Any:
+            return getattr(record.instance_class, name, None)
+
+        overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=_OPTIONS)(
+            resolve
+        )
+    return function
+
+
+class Kernel:
+    """An entry point from Python, cached on disk. `kernel.using(threads)` is the callable.
+
+    Its `prange` loops run on threads only where more than one is asked for, so an actor with a
+    single node never starts a thread pool. Such a loop must write through `device` functions:
+    Numba takes a direct write to an array inside a tuple for dead code, and drops it.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__doc__ = function.__doc__
+        self._serial = _compile(function, parallel=False)
+        self._threaded = _compile(function, parallel=True)
+
+    def using(self, threads: int) -> Any:
+        return self._threaded if threads > 1 else self._serial
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._serial(*arguments)
+
+
+def _compile(function: Callable[..., Any], parallel: bool) -> Any:
+    # Numba keys its cache by name and notices edits to the kernel's own file only. The name
+    # therefore carries the threading and a digest of every file that a kernel can call into.
+    copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+    copy.__qualname__ = f"{function.__name__}_{int(parallel)}_{_source_digest():08x}"
+    if parallel:
+        loops_only = dict.fromkeys(
+            ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"), False
+        )
+        return numba.njit(copy, cache=True, nogil=True, error_model="numpy", parallel=loops_only)
+    return numba.njit(copy, cache=True, nogil=True, **_OPTIONS)
+
+
+@functools.cache
+def _source_digest() -> int:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    marks = re.compile(rb"@(Kernel|device|reduction|method|intrinsic)\n")
+    return zlib.crc32(b"".join(filter(marks.search, sources)))
+
+
+def use_threads(threads: int) -> None:
+    """Size the pool that threaded kernels run on."""
+    if threads > 1:
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+
+
+@intrinsic
+def prefetch(_: Any, vector: Any, index: Any) -> Any:
+    """Ask the processor to start loading `vector[index]` into its second-level cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(2), word(1)])
+
+    return numba.types.void(vector, numba.types.intp), generate

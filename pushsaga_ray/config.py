@@ -1,0 +1,333 @@
+"""The one validated description of a run. Keywords, TOML keys and flags all come from here."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from pushsaga_ray.errors import InputError, unknown
+from pushsaga_ray.methods.catalog import ALIASES, METHODS, Method
+from pushsaga_ray.text import read_toml
+
+MOST_NODES = 100_000
+BUILT_IN_MODELS = ("logistic", "ridge", "mlp")
+PYTHON_OBJECT = "<python object>"
+"""Stands in config.toml for a value that was an array, a graph or a module."""
+
+
+def _as_list(value: Any) -> Any:
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",") if part.strip()]
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return [value] if isinstance(value, int | float) else value
+
+
+def _as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _as_paths(value: Any) -> Any:
+    return [_as_text(v) for v in value] if isinstance(value, list | tuple) else _as_text(value)
+
+
+def _as_pairs(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if not all("=" in pair for pair in _as_list(value)):
+        raise ValueError("write NODE=HOST, with commas between the pairs")
+    return dict(pair.split("=", 1) for pair in _as_list(value))
+
+
+def _as_word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Word = BeforeValidator(_as_word)
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Fraction = Annotated[float, Field(ge=0, lt=1)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+Source = Annotated[Any, BeforeValidator(_as_text)]
+
+
+def _option(default: Any, group: str, description: str) -> Any:
+    return Field(default, title=group, description=description)
+
+
+class Settings(pydantic.BaseModel):
+    """Every option of a run. `None` means that the default depends on the data or the model."""
+
+    model_config = pydantic.ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    data: Source = _option(
+        None,
+        "data",
+        "digits (default), mnist, fashion-mnist, cifar10; a folder of IDX files; "
+        "or a .npz, CSV, TSV, Parquet or LIBSVM file",
+    )
+    shards: Annotated[str | list[str] | None, BeforeValidator(_as_paths)] = _option(
+        None, "data", "a glob, in place of --data: one file a node, opened by that node alone"
+    )
+    target: str | None = _option(None, "data", "the label column of a table")
+    drop: Names = _option((), "data", "columns to leave out, such as ids")
+    categorical: Names = _option((), "data", "columns whose numbers are categories")
+    missing: Names = _option((), "data", "further spellings of an empty cell")
+    header: bool | None = _option(None, "data", "whether a table has a header (default: detect)")
+    classes: Annotated[tuple[Any, ...] | None, BeforeValidator(_as_list)] = _option(
+        None, "data", "keep only these labels, as in 2,6"
+    )
+    train_size: Count | None = _option(None, "data", "the first N kept rows train, the rest test")
+    test_data: Source = _option(None, "data", "a file of test rows")
+    test_fraction: Fraction = _option(0.0, "data", "the share of rows held out at random")
+    preprocess: Annotated[Literal["unit-norm", "standardize", "max-abs", "none"] | None, Word] = (
+        _option(None, "data", "unit-norm, standardize, max-abs or none (default: by the data)")
+    )
+    sample_weight: Any = _option(None, "python", "one weight for each training row")
+
+    model: Any = _option(
+        "logistic", "model", "logistic, ridge, mlp, or package.module:factory for a torch module"
+    )
+    loss: Any = _option(None, "model", "for a torch module: cross-entropy (default) or mse")
+    task: Annotated[Literal["classification", "regression"] | None, Word] = _option(
+        None, "python", "for a torch module with a loss of its own (default: by the loss)"
+    )
+    hidden: Count = _option(64, "model", "hidden units of mlp")
+    activation: Annotated[Literal["sigmoid", "relu"], Word] = _option(
+        "sigmoid", "model", "of mlp: sigmoid or relu"
+    )
+    l2: NonNegative | None = _option(
+        None, "model", "μ in mean loss + μ/2 ‖z‖² (default: 1/rows if convex, else 0)"
+    )
+    weighting: Annotated[Literal["sample", "node"], Word] = _option(
+        "sample", "model", "sample: every row counts alike; node: every node does"
+    )
+    dtype: Annotated[Literal["float64", "float32"] | None, Word] = _option(
+        None, "model", "float64 (default if convex) or float32"
+    )
+    device: str = _option("cpu", "model", "for a torch module: cpu or cuda")
+
+    nodes: Annotated[int, Field(ge=1, le=MOST_NODES)] | None = _option(
+        None, "network", "number of nodes (default: 8, or as many as the graph or shards have)"
+    )
+    topology: Source = _option(
+        "exponential",
+        "network",
+        "exponential, ring, ring-plus:FRACTION, geometric[:RADIUS], random:P, complete, grid, "
+        "star, one-peer; or an edge list or GraphML file",
+    )
+    partition: Annotated[str, Word] = _option(
+        "iid", "network", "iid, contiguous, uneven, by-label or dirichlet:A"
+    )
+    link_use: Annotated[float, Field(gt=0, le=1)] = _option(
+        1.0, "network", "probability that a link is used in a round"
+    )
+    link_loss: Fraction = _option(0.0, "network", "simulated probability of losing a message")
+    loss_protection: bool = _option(True, "network", "recover lost mass with running sums")
+
+    algorithm: Annotated[str, Word] = _option("push-saga", "method", ", ".join(METHODS))
+    update: Annotated[Literal["cta", "atc"], Word] = _option(
+        "cta", "method", "cta: mix, then step (Algorithm 1); atc: step, then mix"
+    )
+    step_size: Annotated[Positive | Literal["auto", "theory"], Word] = _option(
+        "auto", "method", "a number, auto or theory"
+    )
+    step_decay: Annotated[Positive | Literal["none", "auto"], Word] = _option(
+        "none", "method", "none, auto, or the epochs after which the step has halved"
+    )
+    batch_size: Count | None = _option(
+        None, "method", "rows in a node's mini-batch (default: 1, or 32 for a torch module)"
+    )
+    epochs: Annotated[int, Field(ge=0)] | None = _option(
+        None, "method", "most epochs (default: until converged or stalled; 10 if not convex)"
+    )
+    tolerance: NonNegative | None = _option(
+        None, "method", "stop at this gap; 0: never (default: 1e-12, or 0 with --epochs)"
+    )
+    optimum: bool | None = _option(
+        None, "method", "solve for F*, to report the gap (default: yes, but not with --shards)"
+    )
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = _option(0, "method", "decides every random draw")
+
+    actors: Annotated[Count | Literal["per-node", "none", "auto"], Word] = _option(
+        "per-node", "placement", "per-node, a number, none (no Ray) or auto"
+    )
+    transport: Annotated[Literal["refs", "direct"] | None, Word] = _option(
+        None, "placement", "refs (default) or direct; --actors auto chooses unless given"
+    )
+    threads: Count | None = _option(None, "placement", "threads an actor (default: its CPUs)")
+    address: str | None = _option(None, "placement", "a running Ray cluster: HOST:PORT or auto")
+    cpus_per_actor: NonNegative | None = _option(
+        None, "placement", "CPUs that each actor declares (default: an equal share)"
+    )
+    pin: Annotated[dict[str, str], BeforeValidator(_as_pairs)] = _option(
+        {}, "placement", "NODE=HOST,...: run a node on a host (an address or a Ray resource)"
+    )
+    start_timeout: Positive = _option(600.0, "placement", "seconds to wait for resources")
+    hang_timeout: Positive = _option(600.0, "placement", "seconds until a silent actor is dead")
+    max_recoveries: Annotated[int, Field(ge=0)] = _option(
+        3, "placement", "times that dead actors are rebuilt"
+    )
+
+    out: Annotated[str | None, BeforeValidator(_as_text)] = _option(
+        None, "output", "the run folder, a path or URI (default: a new one in runs/)"
+    )
+    overwrite: bool = _option(False, "output", "replace the run that --out holds")
+    checkpoint_every: Annotated[int, Field(ge=0)] | None = _option(
+        None, "output", "epochs between checkpoints; 0: none (default: by time)"
+    )
+    quiet: bool = _option(False, "output", "print nothing but errors")
+
+    @classmethod
+    def create(cls, config: str | os.PathLike[str] | None = None, /, **options: Any) -> Self:
+        """Settings from an optional TOML file and from options, which override it."""
+        stored = read_toml(Path(config)) if config is not None else {}
+        if {"data", "shards"} & options.keys():
+            stored = {k: v for k, v in stored.items() if k not in ("data", "shards")}
+        values = stored | options
+        check_keys(values)
+        for name, value in values.items():
+            if isinstance(value, str) and value == PYTHON_OBJECT:
+                raise InputError(
+                    f"This run's {name} was a Python object, which a run folder does not hold. "
+                    f"Pass it again from Python, as {name}=..."
+                )
+        try:
+            return cls(**values)
+        except pydantic.ValidationError as error:
+            raise _explain(error) from None
+
+    def replace(self, **options: Any) -> Self:
+        return self.create(**(dict(self) | options))
+
+    def stored(self) -> dict[str, Any]:
+        """The values for config.toml: what repeats the run, without where it went."""
+        return {
+            name: value if _is_plain(value) else PYTHON_OBJECT
+            for name, value in self
+            if value is not None and name not in ("out", "overwrite", "quiet", "address")
+        }
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.algorithm]
+
+    @property
+    def is_torch(self) -> bool:
+        return not (isinstance(self.model, str) and self.model in BUILT_IN_MODELS)
+
+    @property
+    def is_convex(self) -> bool:
+        return not self.is_torch and self.model != "mlp"
+
+    @property
+    def classifies(self) -> bool:
+        if not self.is_torch:
+            return bool(self.model != "ridge")
+        if self.task is not None:
+            return self.task == "classification"
+        name = getattr(self.loss, "__name__", type(self.loss).__name__).lower()
+        is_distance = any(word in name for word in ("mse", "l1", "huber", "poisson"))
+        return not (is_distance or self.loss == "mse")
+
+    @pydantic.field_validator("algorithm")
+    @classmethod
+    def _known_algorithm(cls, name: str) -> str:
+        if ALIASES.get(name, name) not in METHODS:
+            raise unknown("algorithm", name, [*METHODS, *ALIASES])
+        return ALIASES.get(name, name)
+
+    @pydantic.field_validator("model")
+    @classmethod
+    def _known_model(cls, model: Any) -> Any:
+        if isinstance(model, str) and ":" not in model:
+            if _as_word(model) not in BUILT_IN_MODELS:
+                raise unknown("model", model, [*BUILT_IN_MODELS, "package.module:factory"])
+            return _as_word(model)
+        return model
+
+    @pydantic.model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        sharded = self.shards is not None
+        splits = (self.train_size is not None, self.test_data is not None, self.test_fraction > 0)
+        conflicts = {
+            "Give --data or --shards, not both.": sharded and self.data is not None,
+            "--train-size counts pooled rows. With --shards, use --test-fraction.": (
+                sharded and self.train_size is not None
+            ),
+            "--partition splits pooled rows; --shards are split already. Leave it out.": (
+                sharded and self.partition != "iid"
+            ),
+            "sample_weight needs pooled data, not shards.": (
+                sharded and self.sample_weight is not None
+            ),
+            "Give only one of --train-size, --test-data and --test-fraction.": sum(splits) > 1,
+            f"{self.algorithm} runs on one node. On {self.nodes} nodes, use "
+            f"--algorithm {self.method.directed_twin}.": (
+                self.method.network == "single" and self.nodes not in (None, 1)
+            ),
+            "--loss and --device apply to torch modules only.": (
+                not self.is_torch and (self.loss is not None or self.device != "cpu")
+            ),
+            "--step-size theory, --optimum and --tolerance need a convex model: logistic or "
+            "ridge. Give --epochs instead.": not self.is_convex
+            and bool(self.step_size == "theory" or self.optimum or self.tolerance),
+            "--tolerance 0 never stops. Give --epochs too.": (
+                self.is_convex and self.tolerance == 0 and self.epochs is None
+            ),
+            "A decaying step converges slowly. Give --epochs or --tolerance with --step-decay.": (
+                self.is_convex
+                and self.step_decay != "none"
+                and (self.epochs, self.tolerance) == (None, None)
+            ),
+            "--actors none runs without Ray, so it cannot use --address or --pin.": (
+                self.actors == "none" and bool(self.address or self.pin)
+            ),
+        }
+        for message, conflict in conflicts.items():
+            if conflict:
+                raise InputError(message)
+        return self
+
+
+MAY_CHANGE_ON_RESUME = frozenset(
+    {"epochs", "tolerance", "checkpoint_every", "quiet", "data", "shards", "test_data", "topology"}
+    | {name for name, field in Settings.model_fields.items() if field.title == "placement"}
+)
+"""The data and the graph may have moved; their content is checked against the checkpoint."""
+
+
+def check_keys(options: Mapping[str, Any]) -> None:
+    for name in options:
+        if name not in Settings.model_fields:
+            raise unknown("option", name, Settings.model_fields)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) <= MOST_NODES and all(isinstance(v, str | int | float) for v in value)
+    return isinstance(value, str | int | float | dict)
+
+
+def _explain(error: pydantic.ValidationError) -> InputError:
+    first = error.errors()[0]
+    cause = first.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        return cause
+    name = str(first["loc"][0])
+    related = [e for e in error.errors() if e["loc"][0] == name]
+    if isinstance(first["input"], str) and len(related) == 1 and first["type"] == "literal_error":
+        return unknown(flag(name), first["input"], first["ctx"]["expected"].split("'")[1::2])
+    needs = ", or ".join(e["msg"].removeprefix("Input should be ") for e in related)
+    verb = "must be " if first["msg"].startswith("Input should be") else "is wrong: "
+    return InputError(f"{flag(name)} {verb}{needs}; got {first['input']!r}.")

@@ -1,0 +1,1 @@
+"""From files and arrays to the rows that each node trains on."""

@@ -1,0 +1,147 @@
+"""Preprocessing. Each site sends sums over its columns, and the sums decide the encoder."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pushsaga_ray.arrays import Array, Matrix
+from pushsaga_ray.data.schema import Schema
+from pushsaga_ray.data.table import Table
+from pushsaga_ray.errors import InputError
+
+_CELLS_A_CHUNK = 1_000_000
+
+
+class Survey(NamedTuple):
+    """All that leaves a site for the preprocessing. Arrays have an entry for each feature."""
+
+    rows: int
+    weight: float
+    is_sparse: bool
+    present: Array
+    """The weight of the cells that are not empty."""
+    total: Array
+    scatter: Array
+    """The sum of squares about the site's own mean."""
+    nonzero: Array
+    extremes: Array | None
+    """The least and the greatest value, only where max-abs needs them."""
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """A row becomes (its features, empty ones filled, − centre) / scale, and then a constant 1."""
+
+    schema: Schema
+    preprocess: str
+    fill: Array
+    centre: Array
+    scale: Array
+    constant: bool
+
+    @property
+    def width(self) -> int:
+        return self.schema.width + self.constant
+
+    def encode(self, table: Table, dtype: Any) -> Matrix:
+        if sparse.issparse(table.matrix) and self.constant:
+            return self._encode_sparse(self.schema.features(table)).astype(dtype, copy=False)
+        out = np.ones((len(table), self.width), dtype)
+        for rows, A in _dense_chunks(self.schema, table):
+            if table.kind == "table":
+                A = np.where(np.isnan(A), self.fill, A)
+            if self.preprocess == "unit-norm":
+                length = np.sqrt(np.einsum("ij,ij->i", A, A) + 1)[:, None]
+                out[rows, self.schema.width :], A = 1 / length, A / length
+            elif self.preprocess != "none":
+                A = (A - self.centre) / self.scale
+            out[rows, : self.schema.width] = A
+        return out
+
+    def _encode_sparse(self, A: Matrix) -> Matrix:
+        ones = sparse.csr_array(np.ones((A.shape[0], 1)))
+        if self.centre.any():
+            A = A - ones @ sparse.csr_array(self.centre[None])
+        A = sparse.hstack([A, ones], format="csr", dtype=float)
+        A.data /= np.r_[self.scale, 1][A.indices]
+        if self.preprocess == "unit-norm":
+            A.data /= np.repeat(np.sqrt(A.power(2).sum(axis=1)), np.diff(A.indptr))
+        return A
+
+
+def survey(table: Table, schema: Schema, extremes: bool) -> Survey:
+    weights = np.ones(len(table)) if table.weights is None else table.weights
+    if sparse.issparse(table.matrix):
+        return _survey_sparse(schema.features(table).astype(float, copy=False), weights, extremes)
+    parts = []
+    for rows, A in _dense_chunks(schema, table):
+        w, seen = weights[rows], ~np.isnan(A)
+        bounds = np.array([np.fmin.reduce(A), np.fmax.reduce(A)]) if extremes else None
+        A[~seen] = 0
+        present, total, nonzero = w @ seen, w @ A, w @ (A != 0)
+        A -= _mean(total, present)
+        A *= seen
+        parts.append(Survey(len(w), w.sum(), False, present, total, w @ A**2, nonzero, bounds))
+    return merge(parts)
+
+
+def merge(parts: Sequence[Survey]) -> Survey:
+    rows, weight, present, total, nonzero = (
+        sum(getattr(part, name) for part in parts)
+        for name in ("rows", "weight", "present", "total", "nonzero")
+    )
+    mean = _mean(total, present)
+    scatter: Any = sum(p.scatter + p.present * (_mean(p.total, p.present) - mean) ** 2 for p in parts)
+    bounds = [row for part in parts if part.extremes is not None for row in part.extremes]
+    extremes = np.array([np.fmin.reduce(bounds), np.fmax.reduce(bounds)]) if bounds else None
+    is_sparse = all(part.is_sparse for part in parts)
+    return Survey(rows, float(weight), is_sparse, present, total, scatter, nonzero, extremes)
+
+
+def fit_encoder(schema: Schema, sums: Survey, preprocess: str, constant: bool) -> Encoder:
+    if not np.isfinite(sums.scatter).all():
+        raise InputError("Some values are so large that their squares overflow. Rescale them.")
+    mean = _mean(sums.total, sums.present)
+    centre, scale = np.zeros(schema.width), np.ones(schema.width)
+    numeric = np.arange(schema.width) < (len(schema.numeric) if schema.names else schema.width)
+    if preprocess in ("standardize", "max-abs"):
+        # Centring a column that is mostly zeros would make sparse data dense. Leaving it alone
+        # changes no prediction of a linear model, whose free intercept takes up the difference.
+        centred = numeric & ((2 * sums.nonzero > sums.weight) | (schema.kind == "images"))
+        centre[centred] = mean[centred]
+    if preprocess == "standardize":
+        deviation = np.sqrt(sums.scatter / sums.weight)
+        varies = numeric & (deviation > 1e-12 * np.abs(mean))
+        scale[varies] = deviation[varies]
+    elif sums.extremes is not None:
+        scale[numeric] = np.nan_to_num(np.abs(sums.extremes - centre))[:, numeric].max(initial=0) or 1
+    return Encoder(schema, preprocess, mean, centre, scale, constant)
+
+
+def _mean(total: Any, present: Any) -> Array:
+    return np.divide(total, present, out=np.zeros_like(total), where=present > 0)
+
+
+def _dense_chunks(schema: Schema, table: Table) -> Iterator[tuple[slice, Array]]:
+    step = _CELLS_A_CHUNK // max(schema.width, 1) + 1
+    for start in range(0, len(table), step):
+        rows = slice(start, start + step)
+        A = schema.features(table.take(rows))
+        yield rows, (A.toarray() if sparse.issparse(A) else A).astype(float, order="C")
+
+
+def _survey_sparse(A: Matrix, weights: Array, extremes: bool) -> Survey:
+    weight, entries = float(weights.sum()), np.repeat(weights, np.diff(A.indptr))
+
+    def by_column(values: Array | float) -> Array:
+        return np.bincount(A.indices, entries * values, A.shape[1])
+
+    present, total = np.full(A.shape[1], weight), by_column(A.data)
+    mean = _mean(total, present)
+    scatter = by_column((A.data - mean[A.indices]) ** 2) + (weight - by_column(1.0)) * mean**2
+    bounds = np.array([A.min(axis=0).toarray(), A.max(axis=0).toarray()]) if extremes else None
+    nonzero = by_column(A.data != 0)
+    return Survey(len(weights), weight, True, present, total, scatter.clip(0), nonzero, bounds)

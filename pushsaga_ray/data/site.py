@@ -1,0 +1,180 @@
+"""A site is whoever holds rows: one node with its file, or the driver with pooled data.
+
+Sites answer questions with aggregates, and `describe` turns the answers into one description.
+"""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.config import Settings
+from pushsaga_ray.data import sources
+from pushsaga_ray.data.columns import ReadOptions
+from pushsaga_ray.data.encoder import Encoder, Survey, fit_encoder, merge, survey
+from pushsaga_ray.data.schema import Outline, Schema, agree, outline, require_finite
+from pushsaga_ray.data.table import Label, Table, label_key
+from pushsaga_ray.errors import InputError, some
+
+
+class Selection(NamedTuple):
+    """The settings that decide which rows a site trains on, and how it reads them."""
+
+    reading: ReadOptions
+    categorical: tuple[str, ...]
+    classify: bool
+    classes: tuple[Label, ...] | None
+    train_size: int | None
+    test_fraction: float
+    seed: int
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Selection":
+        s = settings
+        reading = ReadOptions(s.target, s.drop, s.missing, s.header)
+        seed = s.seed if s.test_fraction else 0
+        return cls(
+            reading, s.categorical, s.classifies, s.classes, s.train_size, s.test_fraction, seed
+        )
+
+
+@dataclass(frozen=True)
+class Site:
+    train: Table
+    tests: tuple[Table, ...]
+
+    @classmethod
+    def open(
+        cls, source: Any, selection: Selection, test_source: Any = None, weights: Any = None
+    ) -> "Site":
+        train, test = sources.read(source, selection.reading)
+        if weights is not None:
+            train = replace(train, weights=_checked_weights(weights, len(train)))
+        if test_source is not None:
+            test = read_test(test_source, selection, train.target)
+        train = _kept(train, selection)
+        tests = [] if test is None else [_kept(test, selection)]
+        if not len(train):
+            wanted = f" among the classes {some(selection.classes)}" if selection.classes else ""
+            raise InputError(f"{train.origin} has no row with a label{wanted}.")
+        if selection.train_size is not None:
+            train, tests = _first_rows(train, tests, selection.train_size)
+        elif selection.test_fraction:
+            held = min(round(selection.test_fraction * len(train)), len(train) - 1)
+            is_test = np.random.default_rng([selection.seed, 4]).permutation(len(train)) < held
+            train, tests = train.take(~is_test), [replace(train.take(is_test), notes=())]
+        return cls(train, tuple(table for table in tests if len(table)))
+
+    def outline(self, selection: Selection) -> list[Outline]:
+        """Of the training rows, and then of the test rows."""
+        tests = [
+            outline(replace(table, columns={}), (), classify=False) for table in self.tests
+        ]
+        return [outline(self.train, selection.categorical, selection.classify), *tests]
+
+    def survey(self, schema: Schema, extremes: bool) -> tuple[Survey, int, list[str], str]:
+        """The sums, the number of test rows, notes on those, and a digest of all rows."""
+        for table in (self.train, *self.tests):
+            schema.labels(table)
+        for table in self.tests:
+            schema.features(table)
+        notes = [note for table in self.tests for note in schema.surprises(table)]
+        digest = "".join(table.fingerprint() for table in (self.train, *self.tests))
+        return survey(self.train, schema, extremes), sum(map(len, self.tests)), notes, digest
+
+
+@dataclass(frozen=True)
+class Description:
+    """What the driver knows about the data."""
+
+    encoder: Encoder
+    site_rows: Array
+    test_rows: int
+    weight: float
+    """The sum of the rows' weights; their number, unless `sample_weight` is given."""
+    density: float
+    is_sparse: bool
+    fingerprint: str
+    notes: list[str]
+
+
+def describe(ask: Callable[..., list[Any]], settings: Settings) -> Description:
+    """`ask(name, *arguments)` calls a method of every `Site`, and lists the answers."""
+    selection = Selection.of(settings)
+    outlines = ask("outline", selection)
+    schema, notes = agree(
+        [site[0] for site in outlines],
+        [test for site in outlines for test in site[1:]],
+        selection.categorical,
+        selection.classify,
+    )
+    present = {label_key(label) for label in schema.classes or settings.classes or ()}
+    if absent := [c for c in settings.classes or () if label_key(c) not in present]:
+        raise InputError(f"--classes names {some(absent)}, but no training row has that label.")
+    is_net_on_images = schema.kind == "images" and not settings.is_convex
+    extremes = (settings.preprocess or ("max-abs" if is_net_on_images else "")) == "max-abs"
+    surveys, test_rows, surprises, digests = zip(*ask("survey", schema, extremes), strict=True)
+    sums = merge(surveys)
+    density = float(sums.nonzero.mean() / sums.weight)
+    preprocess = "max-abs" if extremes else settings.preprocess or _usual(schema, density)
+    return Description(
+        fit_encoder(schema, sums, preprocess, constant=not settings.is_torch),
+        np.array([part.rows for part in surveys]),
+        sum(test_rows),
+        sums.weight,
+        density,
+        sums.is_sparse and not settings.is_torch,
+        hashlib.sha256("".join(digests).encode()).hexdigest(),
+        notes + [note for site in surprises for note in site],
+    )
+
+
+def read_test(source: Any, selection: Selection, target: str | None) -> Table:
+    return sources.read(source, replace(selection.reading, target=target))[0]
+
+
+def _usual(schema: Schema, density: float) -> str:
+    """The default preprocessing. Standardising very sparse data would blow up its rare columns."""
+    if schema.kind == "images":
+        return "unit-norm"
+    if schema.kind == "dataset" or (schema.kind != "table" and density < 0.05):
+        return "none"
+    return "standardize"
+
+
+def _kept(table: Table, selection: Selection) -> Table:
+    assert table.labels is not None
+    require_finite(table)
+    keep = ~table.labels.empty
+    if not keep.all():
+        lines = f"{table.unit} {some(table.lines[~keep])}"
+        table = table.noting(f"{(~keep).sum()} rows have no label and are left out ({lines}).")
+        assert table.labels is not None
+    if selection.classes:
+        keep &= table.labels.positions(selection.classes) >= 0
+    if table.weights is not None:
+        keep &= table.weights > 0
+    return table if keep.all() else table.take(keep)
+
+
+def _first_rows(train: Table, tests: list[Table], size: int) -> tuple[Table, list[Table]]:
+    """Of the training rows and then the test rows, the first `size` train."""
+    available = len(train) + sum(map(len, tests))
+    if size > available:
+        raise InputError(f"--train-size is {size}, but only {available} rows are kept.")
+    if size <= len(train):
+        return train.take(slice(size)), [replace(train.take(slice(size, None)), notes=()), *tests]
+    moved = size - len(train)
+    return train.followed_by(tests[0].take(slice(moved))), [tests[0].take(slice(moved, None))]
+
+
+def _checked_weights(values: Any, rows: int) -> Array:
+    weights = np.asarray(values, float)
+    if weights.shape != (rows,) or not np.isfinite(weights).all() or weights.min() < 0:
+        raise InputError(f"sample_weight must be {rows} finite numbers, none of them negative.")
+    if not weights.any():
+        raise InputError("sample_weight is zero for every row; at least one must be non-zero.")
+    return weights

@@ -1,0 +1,1 @@
+"""Directed graphs: topologies, their weights and their spectrum."""

@@ -1,0 +1,80 @@
+"""From whatever the user gave as a topology to a checked `Graph`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pushsaga_ray.config import Settings
+from pushsaga_ray.errors import InputError
+from pushsaga_ray.graphs import readers
+from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.graphs.topologies import TOPOLOGIES, named_topology
+from pushsaga_ray.graphs.weights import doubly_stochastic
+
+DEFAULT_NODES = 8
+
+
+def make_graph(
+    topology: Any, nodes: int | None = None, seed: int = 0, sites: Sequence[str] | None = None
+) -> Graph:
+    """A strongly connected graph from a name, a file, a NetworkX graph, a matrix, or a list of
+    those that repeats round by round. `sites` are the names of the shards, in order.
+    """
+    if sites is not None and nodes not in (None, len(sites)):
+        raise InputError(f"--nodes is {nodes}, but there are {len(sites)} shards. Leave it out.")
+    nodes = nodes if sites is None else len(sites)
+    is_sequence = isinstance(topology, list | tuple) and not readers.is_matrix(topology)
+    graphs = [_one_graph(g, nodes, seed, sites) for g in (topology if is_sequence else [topology])]
+    if not graphs:
+        raise InputError("The sequence of graphs is empty.")
+    graph = graphs[0]
+    for number, other in enumerate(graphs):
+        if other.nodes != graph.nodes:
+            raise InputError(
+                f"The graphs differ in size: graph 0 has {graph.nodes} nodes and graph {number} "
+                f"has {other.nodes}. Put every node in every graph, with or without links."
+            )
+        if other.names != graph.names:
+            raise InputError(f"Graphs 0 and {number} name their nodes differently.")
+    if len(graphs) > 1:
+        matrices = [g.matrix(k) for g in graphs for k in range(g.period)]
+        graph = replace(Graph.from_matrices(matrices), names=graph.names)
+    if nodes not in (None, graph.nodes):
+        given = f"--nodes is {nodes}" if sites is None else f"there are {nodes} shards"
+        raise InputError(f"The graph has {graph.nodes} nodes, but {given}. Make them agree.")
+    graph = graph if sites is None else graph.named(sites)
+    graph.require_strongly_connected()
+    return graph
+
+
+def graph_for(settings: Settings, sites: Sequence[str] | None = None) -> Graph:
+    """The graph of a run, with the weights that its method needs."""
+    method = settings.method
+    nodes = settings.nodes or (1 if method.network == "single" and sites is None else None)
+    graph = make_graph(settings.topology, nodes, settings.seed, sites)
+    advice = f"Use --algorithm {method.directed_twin}, the same method over push-sum."
+    if method.network == "single" and graph.nodes > 1:
+        raise InputError(f"{settings.algorithm} runs on one node. {advice}")
+    if method.network != "balanced":
+        return graph
+    balanced = doubly_stochastic(graph)
+    if balanced is None:
+        raise InputError(
+            f"{settings.algorithm} needs doubly stochastic weights, and this graph is not "
+            f"balanced. {advice}"
+        )
+    return balanced
+
+
+def _one_graph(source: Any, nodes: int | None, seed: int, sites: Sequence[str] | None) -> Graph:
+    if isinstance(source, Graph):
+        return source
+    if isinstance(source, str | Path):
+        name, path = str(source).strip().lower().partition(":")[0], Path(source).expanduser()
+        if name in TOPOLOGIES or not (path.exists() or path.suffix or len(path.parts) > 1):
+            return named_topology(str(source), nodes or DEFAULT_NODES, seed)
+        return readers.from_file(path, sites)
+    if hasattr(source, "is_directed"):
+        return readers.from_networkx(source, sites)
+    return readers.from_matrix(source)

@@ -1,0 +1,1 @@
+"""How it is trained: estimators, mixing, the round, step sizes and stopping."""

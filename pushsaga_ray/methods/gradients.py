@@ -1,0 +1,136 @@
+"""A block's gradient work behind one interface, and its implementation for compiled models."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numba import prange
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.compiled import Kernel, device
+from pushsaga_ray.methods import estimators
+from pushsaga_ray.methods.catalog import Estimator
+from pushsaga_ray.methods.state import State
+from pushsaga_ray.models.losses import loss_of, predicted_class, to_slopes
+from pushsaga_ray.models.rows import Rows, Shards
+
+
+class Evaluation(NamedTuple):
+    """Means over each node's rows at one point, without the penalty. A row for each node."""
+
+    loss: Array
+    gradient: Array
+    curvature: Array
+    """Of the loss with respect to the scores."""
+    correct: Array
+    """Not a mean, but the number of rows that are classified correctly."""
+
+    @classmethod
+    def zeros(cls, nodes: int, size: int, dtype: Any) -> "Evaluation":
+        loss, curvature, correct = np.zeros((3, nodes))
+        return cls(loss, np.zeros((nodes, size), dtype), curvature, correct)
+
+
+class Gradients(Protocol):
+    def compile(self) -> None:
+        """Do now what would otherwise slow the first round down."""
+
+    def estimate(self, k: int, first: bool = False) -> None:
+        """Form g⁺ with the sample of round k, and add g⁺ − g to w. `first` fills the memory."""
+
+    def evaluate(self, z: Array, rows: Rows, shards: Shards, gradient: bool) -> Evaluation: ...
+
+    def memory(self) -> dict[str, list[Array]]:
+        """What a checkpoint must hold, as views for each node."""
+
+
+class CompiledGradients:
+    def __init__(
+        self,
+        model: Any,
+        estimator: Estimator,
+        rows: Rows,
+        shards: Shards,
+        state: State,
+        penalty: Array,
+        seed: int,
+        threads: int,
+    ) -> None:
+        def zeros(*shape: int) -> Array:
+            return np.zeros(shape, state.x.dtype)
+
+        def scratch(width: int) -> Array:
+            return zeros(threads, width)
+
+        nodes = len(shards.nodes)
+        self._memory: Any = estimators.Sampled(zeros(1, model.size))
+        if estimator == "saga":
+            table = zeros(len(shards.labels), model.factors)
+            self._memory = estimators.Saga(table, zeros(nodes, model.size))
+        elif estimator == "svrg":
+            self._memory = estimators.Svrg(zeros(nodes, model.size), zeros(nodes, model.size))
+        self._model, self._shards, self._threads = model, shards, threads
+        self._work = estimators.Work(
+            scratch(model.factors), scratch(model.factors), scratch(model.size)
+        )
+        self._kernel = estimators.estimate.using(threads)
+        self._arguments: tuple[Any, ...] = (
+            *(self._memory, model, rows, shards, state),
+            *(penalty, self._work, state.tracking, seed),
+        )
+
+    def compile(self) -> None:
+        memory, model, rows, shards, *rest = self._arguments
+        nobody = shards._replace(nodes=shards.nodes[:0])
+        self._kernel(memory, model, rows, nobody, *rest, 0, False)
+        self.evaluate(self._work.change[0], rows, nobody, gradient=True)
+
+    def estimate(self, k: int, first: bool = False) -> None:
+        self._kernel(*self._arguments, k, first)
+
+    def evaluate(self, z: Array, rows: Rows, shards: Shards, gradient: bool) -> Evaluation:
+        out = Evaluation.zeros(len(shards.nodes), len(z) * gradient, z.dtype)
+        zeros = np.zeros_like(self._work.old[0])
+        _evaluate.using(self._threads)(self._model, rows, shards, z, self._work.new, zeros, out)
+        return out
+
+    def memory(self) -> dict[str, list[Array]]:
+        if isinstance(self._memory, estimators.Sampled):
+            return {}
+        return {
+            name: np.split(array, self._shards.starts[1:-1]) if name == "table" else list(array)
+            for name, array in self._memory._asdict().items()
+        }
+
+
+@Kernel
+def _evaluate(
+    model: Any, rows: Rows, shards: Shards, z: Array, scratch: Array, zeros: Array, out: Evaluation
+) -> None:
+    threads, nodes = len(scratch), len(shards.nodes)
+    for thread in prange(threads):
+        for i in range(thread * nodes // threads, (thread + 1) * nodes // threads):
+            _evaluate_node(model, rows, shards, i, z, scratch[thread], zeros, out)
+
+
+@device
+def _evaluate_node(
+    model: Any, rows: Rows, shards: Shards, i: int, z: Array, f: Array, zeros: Array, out: Evaluation
+) -> None:
+    scores, gradient = f[: model.outputs], out.gradient[i]
+    first, end = shards.starts[i], shards.starts[i + 1]
+    total, dropped, curvature, correct = 0.0, 0.0, 0.0, 0
+    for r in range(first, end):
+        label, weight = shards.labels[r], shards.weights[r]
+        model.forward(rows, r, z, 1.0, f)
+        correct += predicted_class(scores) == label
+        # Kahan's sum: a plain one would bury a gap of 1e-15 in rounding.
+        term = weight * loss_of(model.loss, scores, label) - dropped
+        dropped, total = (total + term - total) - term, total + term
+        if len(gradient):
+            curvature += to_slopes(model.loss, scores, label, weight)
+            model.backward(z, 1.0, f)
+            model.add_change(rows, r, f, zeros, gradient)
+    count = max(end - first, 1)
+    for c in range(len(gradient)):
+        gradient[c] /= count
+    out.loss[i], out.curvature[i], out.correct[i] = total / count, curvature / count, correct

@@ -1,0 +1,115 @@
+"""Step sizes: the schedule within a run, and the rule behind `--step-size auto`.
+
+The rule is explained, with its measurements, in docs/step-size.md.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.graphs.spectrum import eigenvalues, stationary
+from pushsaga_ray.methods.catalog import Method
+from pushsaga_ray.methods.links import Links
+from pushsaga_ray.methods.smoothness import Smoothness
+
+_LOADS = 2.0 ** np.arange(-40, 0.6, 0.125)
+"""The values of step × curvature at which the network's stability is worked out."""
+
+
+class Schedule(NamedTuple):
+    step: float
+    decay: float = 0.0
+
+    def at(self, k: int) -> float:
+        return self.step / (1 + self.decay * k)
+
+
+def mode_radius(eigenvalue: Array, load: Array, tracking: bool, order: str) -> Array:
+    """The factor by which a round shrinks a mode of B, if every node has the cost ½ h z².
+
+    With load = αh, the tracked modes solve (s − λ)² + load (s − 1) = 0, and under `atc` the load
+    is multiplied by λ².
+    """
+    if not tracking:
+        return np.abs(eigenvalue - load if order == "cta" else eigenvalue * (1 - load))
+    load = load if order == "cta" else load * eigenvalue**2
+    centre = eigenvalue - load / 2
+    spread = np.sqrt(centre**2 - eigenvalue**2 + load)
+    return np.asarray(np.maximum(np.abs(centre + spread), np.abs(centre - spread)))
+
+
+@dataclass(frozen=True)
+class StepRule:
+    links: Links
+    method: Method
+    order: str
+    rows: Array
+    batches: Array
+
+    def convex(self, data: Smoothness, bound: float, curvature: Array, mu: float) -> float:
+        """The step for a linear model whose loss has this mean `curvature` at each node now."""
+        mu = min(mu, float(curvature.mean()))
+        local = (curvature * data.top + mu) / self._weights
+        h = float(np.sqrt(local.max() * local.mean()))
+        # Beyond the step at which the network's slowest mode lags behind the descent itself, a
+        # longer one only slows the run down.
+        steps = _LOADS / (P["margin"] * h * self.links.graph.period)
+        step = steps[np.argmax(np.minimum(steps * mu, self._rates))]
+        if self.method.estimator != "full":
+            step = min(step, self._noise_limit(bound * data.typical + mu, h))
+            step = min(step, P["table"] / (mu * np.median(self.batches)))
+        return _rounded(step)
+
+    def neural(self) -> float:
+        """A network's curvature is not known beforehand, so a usual one is assumed."""
+        h = 2 / self._weights.min()
+        stable = _LOADS[max(np.argmax(np.r_[self._rates, 0] <= 0) - 1, 0)]
+        step = stable / (h * self.links.graph.period)
+        return _rounded(min(step, 0.02 * np.sqrt((self.rows / self.batches).sum()), 0.5))
+
+    @property
+    def mixing_rounds(self) -> float:
+        """The rounds that the network takes to shrink a disagreement by a factor of e."""
+        return float(1 / max(self._rates[0], 1e-9))
+
+    def _noise_limit(self, L: Array, h: float) -> float:
+        """The noise of the samples must die out, in the nodes' mean and in their differences."""
+        L = L * self.batches / self.rows
+        n = len(L)
+        gain = np.sum(1 / np.maximum(1 - np.abs(self._modes) ** 2, 1e-9))
+        if self.order == "atc":
+            gain = np.sum(np.abs(self._modes) ** 4 / np.maximum(1 - np.abs(self._modes) ** 2, 1e-9))
+        gain *= 1 / max(len(self._modes), 1)
+        mean = P["mean"] * n / L.mean()
+        return float(min(mean, P["local"] / np.sqrt((L / self._weights).mean() * h * gain + 1e-300)))
+
+    @cached_property
+    def _weights(self) -> Array:
+        """Each node's push-sum weight in the long run; on random links, a low one."""
+        graph = self.links.graph
+        return stationary(graph) * graph.nodes * self._delivery
+
+    @property
+    def _delivery(self) -> float:
+        return self.links.use * (1 - self.links.loss)
+
+    @cached_property
+    def _modes(self) -> Array:
+        return 1 - self._delivery * (1 - eigenvalues(self.links.graph))
+
+    @cached_property
+    def _rates(self) -> Array:
+        """For each load, one minus the radius of the slowest mode, per round."""
+        radius = mode_radius(self._modes, _LOADS[:, None], self.method.tracking, self.order)
+        return np.asarray(1 - radius.max(axis=1, initial=0)) / self.links.graph.period
+
+
+P = {"margin": 1.3, "table": 0.6, "mean": 1.0, "local": 1.0}
+
+
+def _rounded(step: float) -> float:
+    """To two digits, so that the last bits of a spectrum never reach the iterates."""
+    return float(f"{step:.1e}")

@@ -1,0 +1,1 @@
+"""What is trained: linear models, the two-layer network and torch modules."""

@@ -1,0 +1,60 @@
+"""The losses of the built-in models, as functions of one row's scores."""
+
+import math
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.compiled import device
+
+SQUARED, LOGISTIC, SOFTMAX = range(3)
+CURVATURE_BOUND = {SQUARED: 1.0, LOGISTIC: 0.25, SOFTMAX: 0.5}
+
+
+@device
+def loss_of(loss: int, scores: Array, label: float) -> float:
+    if loss == SQUARED:
+        return 0.5 * (scores[0] - label) ** 2
+    if loss == LOGISTIC:
+        margin = (2 * label - 1) * scores[0]
+        return math.log1p(math.exp(-abs(margin))) + max(-margin, 0.0)
+    top = predicted_class(scores)
+    rest = 0.0
+    for c in range(len(scores)):
+        if c != top:
+            rest += math.exp(scores[c] - scores[top])
+    return math.log1p(rest) + (scores[top] - scores[int(label)])
+
+
+@device
+def to_slopes(loss: int, scores: Array, label: float, weight: float) -> float:
+    """Replace the scores by the derivative of weight × loss with respect to each.
+
+    Returns a bound on the largest second derivative at this point.
+    """
+    if loss == SQUARED:
+        scores[0] = weight * (scores[0] - label)
+        return weight
+    if loss == LOGISTIC:
+        sign = 2 * label - 1
+        miss = 1 / (1 + math.exp(sign * scores[0]))
+        scores[0] = -weight * sign * miss
+        return weight * miss * (1 - miss)
+    highest = scores[predicted_class(scores)]
+    total = 0.0
+    for c in range(len(scores)):
+        scores[c] = math.exp(scores[c] - highest)
+        total += scores[c]
+    for c in range(len(scores)):
+        scores[c] = weight * (scores[c] / total - (c == int(label)))
+    likeliest = 1 / total
+    return weight * min(likeliest, 2 * likeliest * (1 - likeliest))
+
+
+@device
+def predicted_class(scores: Array) -> int:
+    if len(scores) == 1:
+        return int(scores[0] > 0)
+    top = 0
+    for c in range(1, len(scores)):
+        if scores[c] > scores[top]:
+            top = c
+    return top

@@ -1,0 +1,183 @@
+"""What a run is to solve, checked and with every default settled. Nothing here needs Ray."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.config import Settings
+from pushsaga_ray.data import sources
+from pushsaga_ray.data.partition import partition
+from pushsaga_ray.data.pool import Pool
+from pushsaga_ray.data.site import Description, Selection, Site
+from pushsaga_ray.errors import InputError
+from pushsaga_ray.graphs.build import graph_for
+from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.graphs.spectrum import stationary
+from pushsaga_ray.methods.links import Links
+from pushsaga_ray.models.catalog import architecture
+from pushsaga_ray.models.optimum import Cost, minimum
+
+DIGITS_L2 = 2e-3
+"""Larger than 1 / rows, so that a run on digits needs few rounds on any graph."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The graph, and where each node's rows come from: a pool, or a file that it opens itself."""
+
+    settings: Settings
+    graph: Graph
+    pool: Pool | None
+    parts: list[Any]
+    """For each node, its rows of the pool or the path of its shard."""
+
+    @classmethod
+    def load(cls, settings: Settings, pool: Pool | None = None) -> "Inputs":
+        if settings.shards is not None:
+            paths = sources.shard_paths(settings.shards)
+            for path in () if settings.address or settings.pin else paths.values():
+                if not Path(path).is_file():
+                    raise InputError(f"The shard {path} is not a file. For other hosts, see --pin.")
+            return cls(settings, graph_for(settings, list(paths)), None, list(paths.values()))
+        graph = graph_for(settings)
+        pool = pool or Pool.load(settings)
+        parts = partition(settings.partition, pool.labels, graph.nodes, settings.seed)
+        return cls(settings, graph, pool, parts)
+
+    def site(self, node: int) -> Site | tuple[Any, ...]:
+        """A node's site, or the arguments with which it opens it. Node 0 holds a test file."""
+        if self.pool is not None:
+            return self.pool.share(self.parts[node], node, self.graph.nodes)
+        test = _absolute(self.settings.test_data) if node == 0 else None
+        return self.parts[node], Selection.of(self.settings), test
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that the nodes share. It holds no row."""
+
+    settings: Settings
+    graph: Graph
+    data: Description
+    model: Any
+    rows: Array
+    """The number of training rows on each node."""
+
+    @classmethod
+    def of(cls, inputs: Inputs, data: Description | None = None) -> "Problem":
+        """`data` is needed for shards; a pool has its own description."""
+        data = data or inputs.pool.description  # type: ignore[union-attr]
+        rows = data.site_rows if inputs.pool is None else np.array([len(p) for p in inputs.parts])
+        settings = _settled(inputs.settings, data, rows)
+        return cls(settings, inputs.graph, data, architecture(settings, data.encoder), rows)
+
+    @property
+    def mu(self) -> float:
+        """The strong convexity that rules may count on. Without a penalty, a nominal one."""
+        return self.settings.l2 or 1 / self.data.weight
+
+    @cached_property
+    def penalty(self) -> Array:
+        """μ for each entry of z."""
+        penalty = np.full(self.model.size, float(self.settings.l2 or 0))
+        if self.settings.preprocess != "unit-norm":
+            penalty[self.model.intercepts()] = 0
+        return penalty
+
+    @cached_property
+    def batches(self) -> Array:
+        """The number of fixed mini-batches on each node."""
+        if self.settings.method.estimator == "full":
+            return np.ones_like(self.rows)
+        return np.asarray(-(-self.rows // (self.settings.batch_size or 1)))
+
+    @cached_property
+    def rounds_an_epoch(self) -> float:
+        """An SVRG round takes two gradients of its batch, and on average one for the snapshot."""
+        cost = 3 if self.settings.method.estimator == "svrg" else 1
+        return max(float(self.rows.sum() / math.fsum(self.rows / self.batches) / cost), 1.0)
+
+    def last_round(self, epoch: int) -> int:
+        return math.ceil(epoch * self.rounds_an_epoch - 1e-6)
+
+    @cached_property
+    def links(self) -> Links:
+        s, graph, floor = self.settings, self.graph, None
+        is_random = s.link_use < 1 or s.link_loss > 0
+        if is_random and (s.loss_protection or not s.link_loss):
+            cycle = [graph.nodes * stationary(graph)]
+            for k in range(graph.period - 1):
+                cycle.append(graph.matrix(k) @ cycle[-1])
+            # In float32, so that the last bits of π never reach the iterates.
+            floor = (np.minimum(np.min(cycle, axis=0), 1) / 4).astype(np.float32).astype(float)
+        return Links(graph, s.seed, s.link_use, s.link_loss, s.loss_protection, floor)
+
+    def row_weights(self, given: Array | None, rows: int) -> Array:
+        """The weights in a node's cost, which is a mean over its rows. F is the nodes' mean."""
+        weights = np.ones(rows) if given is None else given
+        if self.settings.weighting == "node":
+            return np.asarray(weights * (rows / weights.sum()))
+        return weights * (self.graph.nodes * rows / self.data.weight)
+
+    @cached_property
+    def fingerprint(self) -> dict[str, str]:
+        graph = self.graph
+        edges = np.r_[graph.sources, graph.targets, graph.phases.round(12).ravel()]
+        return {"data": self.data.fingerprint, "graph": hashlib.sha256(edges.data).hexdigest()}
+
+
+def pooled_optimum(inputs: Inputs, problem: Problem) -> float:
+    """F*, solved once for each objective on a pool."""
+    pool, settings = inputs.pool, problem.settings
+    assert pool is not None
+    weights = pool.weights / pool.weights.sum()
+    if settings.weighting == "node" and np.ptp(problem.rows) + np.ptp(weights):
+        for rows in inputs.parts:
+            weights[rows] /= weights[rows].sum() * len(inputs.parts)
+    key = settings.l2, hashlib.sha256(weights.data).digest()
+    if key not in pool.optima:
+        A = problem.data.encoder.encode(pool.site.train, float)
+        cost = Cost(problem.model, A, pool.labels, weights)
+        pool.optima[key] = minimum(lambda name, v: [getattr(cost, name)(v)], problem.penalty)
+    return pool.optima[key]
+
+
+def _settled(s: Settings, data: Description, rows: Array) -> Settings:
+    """The settings with what depends on the data filled in, and with absolute paths."""
+    source = "digits" if s.data is None and s.shards is None else s.data
+    is_digits = sources.is_named(source) and source.strip().lower() == "digits"
+    dtype = s.dtype or ("float64" if s.is_convex else "float32")
+    batch_size = 32 if s.is_torch else 1
+    if data.density < 0.01 and not s.is_torch:
+        # A round costs as much as a dense row, so a batch is given about that many entries.
+        batch_size = max(int(min(0.25 / max(data.density, 1e-9), rows.mean() / 20)), 1)
+    defaults = {
+        "preprocess": data.encoder.preprocess,
+        "l2": (DIGITS_L2 if is_digits else 1 / data.weight) if s.is_convex else 0.0,
+        "dtype": dtype,
+        "batch_size": batch_size,
+        "nodes": len(rows),
+        "optimum": s.is_convex and s.shards is None,
+        "epochs": None if s.is_convex else 10,
+    }
+    shards = [s.shards] if isinstance(s.shards, str) else s.shards
+    return s.model_copy(
+        update={name: value for name, value in defaults.items() if getattr(s, name) is None}
+        | {
+            "data": source if sources.is_named(source) else _absolute(source),
+            "shards": shards and [str(Path(p).expanduser().absolute()) for p in shards],
+            "test_data": _absolute(s.test_data),
+            "topology": _absolute(s.topology),
+        }
+    )
+
+
+def _absolute(source: Any) -> Any:
+    is_path = isinstance(source, str) and Path(source).expanduser().exists()
+    return str(Path(source).expanduser().absolute()) if is_path else source

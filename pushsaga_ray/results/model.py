@@ -1,0 +1,110 @@
+"""A trained model with its preprocessing, and its file, model.npz."""
+
+import json
+import zipfile
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import IO, Any
+
+import numpy as np
+from scipy import special
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.config import Settings
+from pushsaga_ray.data import sources
+from pushsaga_ray.data.columns import ReadOptions
+from pushsaga_ray.data.encoder import Encoder
+from pushsaga_ray.data.schema import Schema, require_finite
+from pushsaga_ray.data.table import Table
+from pushsaga_ray.errors import InputError
+from pushsaga_ray.models.catalog import architecture
+from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
+
+_ROWS_A_CHUNK = 4096
+_VECTORS = ("fill", "centre", "scale")
+
+
+@dataclass(frozen=True)
+class Model:
+    """Its methods take raw rows: an array, a DataFrame, a torch Dataset or the path of a file."""
+
+    z: Array
+    """The mean of the nodes' parameters."""
+    nodes: Array
+    """Each node's own parameters, n × p."""
+    encoder: Encoder
+    settings: Settings
+
+    @property
+    def classes(self) -> Array | None:
+        classes = self.encoder.schema.classes
+        is_mixed = len({isinstance(label, str) for label in classes or ()}) > 1
+        return None if classes is None else np.array(classes, object if is_mixed else None)
+
+    @cached_property
+    def architecture(self) -> Any:
+        return architecture(self.settings, self.encoder)
+
+    def read(self, X: Any) -> Table:
+        if isinstance(X, Table):
+            return X
+        schema, settings = self.encoder.schema, self.settings
+        named = tuple(name for name in schema.names if not name.isdigit())
+        options = ReadOptions(None, (), settings.missing, settings.header, False, named)
+        table = sources.read(X, options)[0]
+        require_finite(table)
+        return table
+
+    def scores(self, X: Any) -> Array:
+        """The model's raw outputs, a row for each row of X."""
+        table = self.read(X)
+        starts = range(0, len(table), _ROWS_A_CHUNK)
+        chunks = (table.take(slice(start, start + _ROWS_A_CHUNK)) for start in starts)
+        return np.concatenate(
+            [self.architecture.scores(self.z, self.encoder.encode(c, float)) for c in chunks]
+        )
+
+    def predict_proba(self, X: Any) -> Array:
+        """A column for each of `classes`."""
+        if self.classes is None:
+            raise InputError("This model predicts a number, not probabilities. Use predict.")
+        scores = self.scores(X).astype(float)
+        if scores.shape[1] == 1:
+            scores = np.c_[np.zeros(len(scores)), scores]
+        return np.asarray(special.softmax(scores, axis=1))
+
+    def predict(self, X: Any) -> Array:
+        """The original labels, or for regression the values."""
+        if self.classes is None:
+            return self.scores(X)[:, 0]
+        return np.asarray(self.classes[self.predict_proba(X).argmax(axis=1)])
+
+    def save(self, file: IO[bytes]) -> None:
+        encoder = self.encoder
+        meta = {
+            "format_version": FORMAT_VERSION,
+            "schema": asdict(encoder.schema),
+            "preprocess": encoder.preprocess,
+            "constant": encoder.constant,
+        }
+        arrays = {name: getattr(encoder, name) for name in _VECTORS}
+        if encoder.schema.classes is not None:
+            arrays["classes"] = np.array(encoder.schema.classes)
+        np.savez(file, z=self.z, nodes=self.nodes, meta=json.dumps(meta), **arrays)
+
+    @classmethod
+    def load(cls, folder: Folder, settings: Settings) -> "Model":
+        with folder.reading("model.npz") as file:
+            try:
+                with np.load(file) as archive:
+                    arrays = dict(archive)
+                meta = json.loads(str(arrays["meta"]))
+            except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError):
+                raise InputError(
+                    f"{folder}/model.npz is damaged. `pushsaga resume {folder}` writes it again."
+                ) from None
+        require_known_format(meta["format_version"], f"{folder}/model.npz")
+        fill, centre, scale = (arrays[name] for name in _VECTORS)
+        schema = Schema(**meta["schema"])
+        encoder = Encoder(schema, meta["preprocess"], fill, centre, scale, meta["constant"])
+        return cls(arrays["z"], arrays["nodes"], encoder, settings)

@@ -1,0 +1,98 @@
+"""What is known of a run apart from its model, and the files that hold it."""
+
+import csv
+import io
+import json
+import math
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from pushsaga_ray.errors import InputError
+from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.results.folder import Folder, require_known_format
+from pushsaga_ray.text import inert
+
+Row = dict[str, Any]
+
+RUN_FILES = (
+    *("config.toml", "metrics.csv", "summary.json", "model.npz", "state_dict.pt", "graph.npz"),
+    *("checkpoint", "report.html", "convergence.png"),
+)
+_WHOLE = ("epoch", "round", "bytes_sent")
+
+
+@dataclass(frozen=True)
+class Record:
+    config: dict[str, Any]
+    summary: dict[str, Any]
+    metrics: list[Row]
+    graph: Graph
+
+    def column(self, name: str) -> np.ndarray:
+        """One column of the metrics, with NaN where it is empty."""
+        return np.array([row[name] for row in self.metrics], float)
+
+    def save(self, folder: Folder) -> None:
+        graph = self.graph
+        arrays: dict[str, Any] = {} if graph.positions is None else {"positions": graph.positions}
+        arrays |= {name: getattr(graph, name) for name in ("names", "sources", "targets", "phases")}
+        with folder.writing("graph.npz") as file:
+            np.savez_compressed(file, **arrays)
+        write_config(folder, self.config)
+        folder.write("metrics.csv", as_csv(self.metrics))
+        summary = {key: _finite(value) for key, value in self.summary.items()}
+        folder.write("summary.json", json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
+
+    @classmethod
+    def load(cls, folder: Folder) -> "Record":
+        contents = [folder.read(name) for name in ("summary.json", "metrics.csv", "graph.npz")]
+        try:
+            summary = json.loads(contents[0])
+            require_known_format(summary["format_version"], str(folder))
+            metrics = [
+                {k: (int if k in _WHOLE else float)(v) if v else None for k, v in row.items()}
+                for row in csv.DictReader(io.StringIO(contents[1].decode("utf-8-sig")))
+            ]
+            arrays = dict(np.load(io.BytesIO(contents[2])))
+            graph = Graph(**arrays | {"names": tuple(arrays["names"].tolist())})
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"A file in {folder} is damaged ({error}). `pushsaga resume {folder}` writes it "
+                "again."
+            ) from None
+        return cls(read_config(folder), summary, metrics, graph)
+
+
+def write_config(folder: Folder, config: Mapping[str, Any], name: str = "config.toml") -> None:
+    folder.write(name, tomli_w.dumps(config))
+
+
+def read_config(folder: Folder, name: str = "config.toml") -> dict[str, Any]:
+    try:
+        return tomllib.loads(folder.read(name).decode("utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"{folder}/{name} is not valid TOML: {error}.") from None
+
+
+def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    text = io.StringIO()
+    write_rows(text, [names, *([row.get(name) for name in names] for row in rows)])
+    return text.getvalue()
+
+
+def write_rows(file: Any, rows: Iterable[Iterable[Any]]) -> None:
+    """CSV in which text stays text."""
+    csv.writer(file, lineterminator="\n").writerows(map(inert, row) for row in rows)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value

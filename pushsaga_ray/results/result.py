@@ -1,0 +1,100 @@
+"""The one object that a run returns."""
+
+import io
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.config import Settings
+from pushsaga_ray.errors import InputError, size_text
+from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.results.model import Model
+from pushsaga_ray.results.record import Record
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """Each key of `summary` is an attribute too: `status`, `epochs`, `gap`, `message`, ..."""
+
+    record: Record
+    model: Model
+    out: str | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "record" or name not in self.record.summary:
+            raise AttributeError(f"A result has no attribute {name!r}.")
+        return self.record.summary[name]
+
+    def __repr__(self) -> str:
+        return verdict(self.summary) + (f"\nSaved in {self.out}" if self.out else "")
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.record.summary
+
+    @property
+    def settings(self) -> Settings:
+        return self.model.settings
+
+    @cached_property
+    def history(self) -> Any:
+        """metrics.csv as a pandas DataFrame."""
+        import pandas
+
+        return pandas.DataFrame(self.record.metrics).astype({"gap": float, "test_accuracy": float})
+
+    @cached_property
+    def module(self) -> Any:
+        """The trained `torch.nn.Module`. It takes preprocessed rows."""
+        if not self.settings.is_torch:
+            raise InputError("Only a torch model has a module. The parameters are model.z.")
+        return self.model.architecture.trained(self.model.z)
+
+    def predict(self, X: Any) -> Array:
+        return self.model.predict(X)
+
+    def predict_proba(self, X: Any) -> Array:
+        return self.model.predict_proba(X)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the gap, or else the objective, against epochs. Returns the matplotlib figure."""
+        from matplotlib import pyplot
+
+        from pushsaga_ray.results import plots
+
+        ax = ax or pyplot.subplots(layout="constrained")[1]
+        plots.draw(ax, {plots.name_of(self.record): self.record})
+        return ax.figure
+
+    def save(self, folder: Folder) -> None:
+        from pushsaga_ray.results import plots, report
+
+        with folder.writing("model.npz") as file:
+            self.model.save(file)
+        if self.settings.is_torch:
+            import torch
+
+            content = io.BytesIO()
+            torch.save(self.module.state_dict(), content)
+            folder.write("state_dict.pt", content.getvalue())
+        self.record.save(folder)
+        runs = {plots.name_of(self.record): self.record}
+        folder.write("convergence.png", plots.png(plots.figure(runs)))
+        folder.write("report.html", report.runs_page(runs))
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    """How the run ended, in a line or two."""
+    figures = {
+        "gap {:.2g}": summary["gap"],
+        "objective {:.15g}": summary["objective"],
+        "test accuracy {:.4f}": summary["test_accuracy"],
+        "step {:g}": summary["step_size"],
+    }
+    text = ", ".join(form.format(value) for form, value in figures.items() if value is not None)
+    return (
+        f"{summary['status'].capitalize()} after {summary['epochs']} epochs ({summary['rounds']:,} "
+        f"rounds, {size_text(summary['bytes_sent'])} sent, {summary['train_seconds']:.1f} s): "
+        f"{text}.\n{summary['message']}"
+    ).strip()

@@ -1,0 +1,1 @@
+"""Where it is trained: node actors, the driver, placement, transports and checkpoints."""

@@ -1,0 +1,147 @@
+"""A block of nodes: their shards, SAGA tables and push-sum weights.
+
+This is the node code of every placement. It knows nothing of Ray: an actor wraps it, and
+`--actors none` calls it directly. Its answers are lists with an entry for each of its nodes.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.compiled import use_threads
+from pushsaga_ray.data.site import Site
+from pushsaga_ray.data.table import Table
+from pushsaga_ray.methods.gradients import CompiledGradients, Evaluation, Gradients
+from pushsaga_ray.methods.mixing import Exchanges, Mixer, Wiring
+from pushsaga_ray.methods.round import exchanges, run_round
+from pushsaga_ray.methods.running_sums import RunningSumMixer
+from pushsaga_ray.methods.smoothness import smoothness
+from pushsaga_ray.methods.state import State
+from pushsaga_ray.methods.steps import Schedule
+from pushsaga_ray.models.optimum import Cost
+from pushsaga_ray.models.rows import Rows, Shards, stack_rows
+from pushsaga_ray.problem import Problem
+
+
+class Block:
+    def open(self, sites: Sequence[Site | tuple[Any, ...]]) -> None:
+        self._sites = [site if isinstance(site, Site) else Site.open(*site) for site in sites]
+
+    def ask_sites(self, name: str, *arguments: Any) -> list[Any]:
+        return [getattr(site, name)(*arguments) for site in self._sites]
+
+    def build(self, problem: Problem, owner: Array, number: int, threads: int) -> Wiring:
+        """Encode the rows, allocate the state and compile the kernels."""
+        settings, links = problem.settings, problem.links
+        self._problem = problem
+        self._costs: list[Cost] = []
+        self.mixer = (RunningSumMixer if links.needs_sums else Mixer)(links, owner, number)
+        nodes, method = self.mixer.nodes, settings.method
+        self._train = self._encode([[site.train] for site in self._sites], problem.batches[nodes])
+        self._test = self._encode([site.tests for site in self._sites], np.ones_like(nodes))
+        self._sites = []
+        self.state = State.zeros(
+            len(nodes), self.mixer.ghosts, problem.model.size, settings.dtype, method.tracking
+        )
+        kind: Any = CompiledGradients
+        if settings.is_torch:
+            from pushsaga_ray.methods.torch_gradients import TorchGradients as kind
+        penalty = problem.penalty.astype(settings.dtype)
+        assert self._train is not None
+        self._gradients: Gradients = kind(
+            problem.model, method.estimator, *self._train, self.state, penalty, settings.seed, threads
+        )
+        threads = 1 if settings.is_torch else threads  # torch has a pool of its own
+        use_threads(threads)
+        self.mixer.attach(self.state, threads)
+        self._gradients.compile()
+        return self.mixer.wiring._replace(exchanges=exchanges(settings.update, method.tracking))
+
+    def start(self, z: Array, k: int, w: Array | None = None) -> None:
+        """Line 1: every node starts from z, with y = 1 and w = g, unless `w` is given."""
+        state = self.state
+        for views in self._memory().values():
+            for view in views:
+                view[...] = 0
+        state.x[:], state.y[:] = z, 1
+        with np.errstate(all="ignore"):
+            self._gradients.estimate(k, first=True)
+        if w is not None:
+            state.w[:] = w
+
+    def rounds(self, first: int, end: int, schedule: Schedule) -> Exchanges:
+        order, estimate = self._problem.settings.update, self._gradients.estimate
+        for k in range(first, end):
+            yield from run_round(k, schedule.at(k), order, self.state, self.mixer, estimate)
+
+    def run_alone(self, first: int, end: int, schedule: Schedule) -> None:
+        """The rounds of a block that holds every node, and so never pauses."""
+        with np.errstate(all="ignore"):
+            paused = next(self.rounds(first, end, schedule), None)
+        assert paused is None
+
+    def iterates(self) -> tuple[Array, int]:
+        """Each node's z, and the bytes sent since the last call."""
+        sent, self.mixer.bytes_sent = self.mixer.bytes_sent, 0
+        with np.errstate(all="ignore"):
+            return self.state.z, sent
+
+    def evaluate(self, z: Array) -> tuple[Evaluation, int]:
+        """The training rows at z, and the number of test rows that z gets right."""
+        assert self._train is not None
+        z, correct = np.array(z, self.state.x.dtype), 0
+        if self._test is not None and self._problem.settings.classifies:
+            correct = int(self._gradients.evaluate(z, *self._test, gradient=False).correct.sum())
+        return self._gradients.evaluate(z, *self._train, gradient=True), correct
+
+    def smoothness(self) -> list[tuple[float, float, float]]:
+        return [smoothness(A, weights) for A, _, weights in self._by_node()]
+
+    def ask_costs(self, name: str, v: Array) -> list[Any]:
+        """For the solver of F*, where the rows cannot be pooled."""
+        model, n = self._problem.model, self._problem.graph.nodes
+        self._costs = self._costs or [
+            Cost(model, A, labels, weights / (n * len(labels)))
+            for A, labels, weights in self._by_node()
+        ]
+        return [getattr(cost, name)(v) for cost in self._costs]
+
+    def snapshot(self) -> list[dict[str, Array]]:
+        memory = self._memory()
+        return [{name: memory[name][i] for name in memory} for i in range(len(self.state.g))]
+
+    def restore(self, saved: Sequence[dict[str, Array]]) -> None:
+        for node, stored in zip(self.snapshot(), saved, strict=True):
+            for name, view in node.items():
+                view[...] = stored[name].reshape(view.shape)
+
+    def _memory(self) -> dict[str, list[Array]]:
+        """Views of all that changes in training, for each node."""
+        names = "xywg" if self.state.tracking else "xyg"
+        own = {name: list(getattr(self.state, name)[: len(self.state.g)]) for name in names}
+        return own | self._gradients.memory() | self.mixer.memory()
+
+    def _encode(
+        self, tables: Sequence[Sequence[Table]], batches: Array
+    ) -> tuple[Rows, Shards] | None:
+        """One block of rows from each node's tables."""
+        problem, encoder = self._problem, self._problem.data.encoder
+        filled = [table for node in tables for table in node if len(table)]
+        if not filled:
+            return None
+        matrices = (encoder.encode(table, problem.settings.dtype) for table in filled)
+        rows = stack_rows(matrices, [len(table) for table in filled], problem.settings.dtype)
+        starts = np.r_[0, np.cumsum([sum(map(len, node)) for node in tables])].astype(np.int64)
+        labels = np.concatenate([encoder.schema.labels(table) for table in filled])
+        weights = np.concatenate([problem.row_weights(t.weights, len(t)) for t in filled])
+        return rows, Shards(self.mixer.nodes, starts, batches, labels, weights)
+
+    def _by_node(self) -> list[tuple[Any, Array, Array]]:
+        assert self._train is not None
+        rows, shards = self._train
+        return [
+            (rows.matrix(start, end), shards.labels[start:end], shards.weights[start:end])
+            for start, end in zip(shards.starts[:-1], shards.starts[1:], strict=True)
+        ]

@@ -1,0 +1,222 @@
+"""The driver: epochs of rounds, a row of metrics for each, checkpoints and recovery."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pushsaga_ray.errors import InputError, RunError
+from pushsaga_ray.problem import Problem
+from pushsaga_ray.runtime.checkpoints import Checkpoint
+from pushsaga_ray.runtime.fleet import ActorLost
+from pushsaga_ray.runtime.network import Measurement, Network, norm
+from pushsaga_ray.runtime.pilot import Course, Pilot
+from pushsaga_ray.runtime.progress import Reporter
+
+_SECONDS_A_SLICE = 1.0
+"""The driver gets control back about this often, to notice an interrupt."""
+
+
+@dataclass
+class Progress:
+    round: int = 0
+    bytes_sent: int = 0
+    seconds: float = 0.0
+    optimum: float | None = None
+    recoveries: int = 0
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def epoch(self) -> int:
+        return len(self.history) - 1
+
+
+class Driver:
+    """`start`, and then `train_epoch` until there is a `status`.
+
+    `last_checkpoint` gives the state to go on from, at the start and after an actor is lost.
+    """
+
+    pilot: Pilot
+
+    def __init__(
+        self,
+        network: Network,
+        reporter: Reporter,
+        last_checkpoint: Callable[[], Checkpoint | None] = lambda: None,
+    ) -> None:
+        self.network, self.reporter, self.last_checkpoint = network, reporter, last_checkpoint
+        self.progress, self.interrupt = Progress(), threading.Event()
+        self._losses, self._slice = 0, 1
+
+    @property
+    def problem(self) -> Problem:
+        return self.network.problem
+
+    @property
+    def error(self) -> float:
+        """What the tolerance applies to: the gap, or without F* its bound ‖∇F‖² / 2μ."""
+        return self._error(self.progress.history[-1])
+
+    @property
+    def status(self) -> str | None:
+        settings, trouble = self.problem.settings, self.pilot.course.trouble
+        if self.pilot.tolerance and self.error <= self.pilot.tolerance:
+            return "converged"
+        if trouble == "diverged":
+            return "diverged"
+        if settings.epochs is None:
+            return "stalled" if trouble else None
+        if self.progress.epoch < settings.epochs:
+            return None
+        is_short = trouble == "oscillating" or (trouble and self.pilot.tolerance)
+        return "stalled" if is_short else "finished"
+
+    @property
+    def share_done(self) -> float | None:
+        """By epochs, or by the orders of magnitude that the error has fallen: whichever is more."""
+        epochs, tolerance = self.problem.settings.epochs, self.pilot.tolerance
+        shares = [self.progress.epoch / epochs] if epochs else []
+        first = self._error(self.progress.history[0])
+        if 0 < tolerance < self.error < first:
+            shares.append(math.log(first / self.error) / math.log(first / tolerance))
+        return max(shares, default=None)
+
+    def start(self) -> None:
+        self.guarded(self._launch)
+
+    def guarded(self, action: Callable[[], Any]) -> bool:
+        """Do something with the actors. If one is lost, recover instead and return False."""
+        try:
+            action()
+        except ActorLost as loss:
+            self._recover(loss)
+            return False
+        return True
+
+    def train_epoch(self) -> None:
+        """Run to the end of the epoch, or to the next consistent round after an interrupt."""
+        progress, began = self.progress, time.perf_counter()
+        end = self.problem.last_round(progress.epoch + 1)
+        while progress.round < end and not self.interrupt.is_set():
+            self._advance(min(self._slice, end - progress.round))
+        iterates, sent = self.network.iterates()
+        progress.bytes_sent += sent
+        now = self.network.measure(iterates) if progress.round == end else None
+        progress.seconds += time.perf_counter() - began
+        if now is None:
+            return
+        self._record(now)
+        reason = self.pilot.observe(progress.epoch, progress.round, now)
+        if reason and self.status is None:
+            self.reporter.note(reason)
+            self._retreat()
+
+    def checkpoint(self) -> Checkpoint:
+        meta = {
+            "progress": asdict(self.progress),
+            "course": self.pilot.course.stored(),
+            "fingerprint": self.problem.fingerprint,
+        }
+        return Checkpoint(meta, self.pilot.best, self.network.ask("snapshot"))
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        for what, digest in checkpoint.meta["fingerprint"].items():
+            if digest != self.problem.fingerprint[what]:
+                raise InputError(
+                    f"The {what} has changed since this run was saved, so it cannot go on. Put "
+                    f"the original {what} back, or start a new run."
+                )
+        self.network.restore(checkpoint.nodes)
+        self.progress = Progress(**checkpoint.meta["progress"])
+        self.pilot.course = Course.restored(checkpoint.meta["course"])
+        self.pilot.best = checkpoint.best
+
+    def _launch(self) -> None:
+        network, earlier = self.network, self.progress
+        network.launch()
+        self.pilot = Pilot(self.problem, network.smoothness)
+        if checkpoint := self.last_checkpoint():
+            self.restore(checkpoint)
+        else:
+            self._begin(earlier.optimum)
+        self.progress.recoveries = max(self.progress.recoveries, earlier.recoveries)
+
+    def _begin(self, optimum: float | None) -> None:
+        network, settings = self.network, self.problem.settings
+        if optimum is None and settings.optimum:
+            self.reporter.status("Solving for F*")
+            optimum = network.optimum()
+        self.reporter.status("Taking the first gradients")
+        network.call("start", self.problem.model.start(settings.seed), 0)
+        now = network.measure(network.iterates()[0])
+        if not math.isfinite(now.objective + norm(now.gradient)):
+            raise InputError(
+                "The loss or its gradient is NaN or infinite before any training. Check the "
+                "model, the loss and the scale of the data (see --preprocess)."
+            )
+        self.progress = Progress(optimum=optimum)
+        self._record(now)
+        self.pilot.begin(now)
+
+    def _recover(self, loss: ActorLost) -> None:
+        limit = self.network.inputs.settings.max_recoveries
+        while True:
+            if self.interrupt.is_set():
+                raise KeyboardInterrupt from None
+            if self._losses >= limit:
+                raise RunError(
+                    f"Giving up: {loss}, and the {limit} recoveries are used up. Raise "
+                    "--max-recoveries or --hang-timeout; `pushsaga resume` goes on from the last "
+                    "checkpoint."
+                ) from None
+            self._losses += 1
+            self.progress.recoveries += 1
+            self.reporter.note(f"Recovering ({self._losses} of at most {limit}): {loss}.")
+            try:
+                self._launch()
+            except ActorLost as again:
+                loss = again
+            else:
+                self.reporter.note(f"All nodes are back at round {self.progress.round}.")
+                return
+
+    def _advance(self, rounds: int) -> None:
+        first, began = self.progress.round, time.perf_counter()
+        self.network.fleet.advance(first, first + rounds, self.pilot.schedule)
+        self.progress.round += rounds
+        fitting = int(rounds * _SECONDS_A_SLICE / (time.perf_counter() - began))
+        self._slice = max(min(fitting, 20 * self._slice), 1)
+
+    def _retreat(self) -> None:
+        """Start again from the best point. Where g is exact there, w starts as its limit."""
+        method, best = self.problem.settings.method, self.pilot.best
+        is_exact = method.tracking and method.exact and not self.problem.settings.is_torch
+        w = self.network.measure([best]).gradient if is_exact else None
+        self.network.call("start", best, self.progress.round, w)
+
+    def _record(self, now: Measurement) -> None:
+        progress = self.progress
+        progress.history.append(
+            {
+                "epoch": progress.epoch + 1,
+                "round": progress.round,
+                "objective": now.objective,
+                "gap": None if progress.optimum is None else now.objective - progress.optimum,
+                "gradient_norm": norm(now.gradient),
+                "consensus_error": now.consensus_error,
+                "test_accuracy": now.test_accuracy,
+                "seconds": progress.seconds,
+                "bytes_sent": progress.bytes_sent,
+            }
+        )
+
+    def _error(self, row: dict[str, Any]) -> float:
+        if row["gap"] is not None:
+            return float(row["gap"])
+        with np.errstate(over="ignore"):
+            return float(np.square(row["gradient_norm"]) / (2 * self.problem.mu))

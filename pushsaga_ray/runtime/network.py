@@ -1,0 +1,175 @@
+"""The running nodes as one object. Whatever they answer is put in node order before it is summed,
+which is what keeps the driver's numbers independent of the placement.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.site import describe
+from pushsaga_ray.errors import InputError
+from pushsaga_ray.graphs.cut import owners
+from pushsaga_ray.methods.smoothness import Smoothness
+from pushsaga_ray.models.optimum import minimum
+from pushsaga_ray.problem import Inputs, Problem, pooled_optimum
+from pushsaga_ray.runtime import cluster, memory
+from pushsaga_ray.runtime.fleet import Fleet, LocalFleet
+from pushsaga_ray.runtime.placement import needs_ray, place
+from pushsaga_ray.runtime.progress import Reporter
+
+
+class Measurement(NamedTuple):
+    """The network at z̄, the nodes' mean."""
+
+    z: Array
+    objective: float
+    gradient: Array
+    curvature: Array
+    consensus_error: float
+    test_accuracy: float | None
+
+
+class Network:
+    problem: Problem
+
+    def __init__(self, inputs: Inputs, reporter: Reporter, nested: bool = False) -> None:
+        """Check all that can be checked without Ray."""
+        self.inputs, self._reporter, self._nested = inputs, reporter, nested
+        self._ray, self._is_described = ExitStack(), inputs.pool is not None
+        self.fleet: Fleet = LocalFleet()
+        settings = inputs.settings
+        is_private = cluster.is_private(settings.address)
+        self._on_ray = needs_ray(settings, has_cluster=not (is_private or nested))
+        if self._is_described:
+            self.problem = Problem.of(inputs)
+        if is_private or not self._on_ray:
+            if settings.device != "cpu":
+                from pushsaga_ray.models.torch_module import require_device
+
+                require_device(settings.device)
+            elif self._is_described and not settings.pin:
+                self._place(cluster.this_machine())
+
+    def launch(self) -> None:
+        """Start a fleet, in place of any earlier one, and give each block its rows."""
+        self.fleet.close()
+        self._start_fleet()
+        blocks = self.blocks = [seat.nodes for seat in self.placement.seats]
+        self._order = np.argsort(np.concatenate(blocks))
+        self._reporter.status("Loading the rows")
+        sites = {b: ([self.inputs.site(int(i)) for i in nodes],) for b, nodes in enumerate(blocks)}
+        self.fleet.call("open", sites)
+        del sites
+        if self.inputs.pool is None:
+            self._describe_shards()
+        self._reporter.status("Compiling")
+        builds = [(self.problem, owners(blocks), b, self.placement.threads) for b in range(len(blocks))]
+        # The first block fills the cache of compiled kernels, which the others then load.
+        wirings = self.fleet.call("build", {0: builds[0]})
+        wirings += self.fleet.call("build", dict(enumerate(builds[1:], 1)))
+        self.fleet.connect(wirings)
+
+    def close(self) -> None:
+        with self._ray:
+            self.fleet.close()
+
+    def call(self, name: str, *arguments: Any) -> list[Any]:
+        """Call every block with the same arguments."""
+        return self.fleet.call(name, dict.fromkeys(range(len(self.blocks)), arguments))
+
+    def ask(self, name: str, *arguments: Any) -> list[Any]:
+        """The same, for a method that answers for each node."""
+        return self._by_node(self.call(name, *arguments))
+
+    def iterates(self) -> tuple[list[Array], int]:
+        """Each node's z, and the bytes sent since the last call."""
+        iterates, sent = zip(*self.call("iterates"), strict=True)
+        return self._by_node(iterates), sum(sent)
+
+    def measure(self, iterates: Sequence[Array]) -> Measurement:
+        problem = self.problem
+        with np.errstate(all="ignore"):
+            z = mean_of(iterates)
+            spread = math.sqrt(sum(_square(row - z) for row in iterates) / len(iterates))
+            answers, correct = zip(*self.call("evaluate", z), strict=True)
+            losses, gradients, curvature = (
+                self._by_node(getattr(answer, name) for answer in answers)
+                for name in ("loss", "gradient", "curvature")
+            )
+            penalty = float(np.sum(problem.penalty * z * z)) / 2
+            is_finite = np.isfinite(np.sum(losses))
+            loss = math.fsum(losses) / len(losses) if is_finite else math.nan
+            gradient = mean_of(gradients) + problem.penalty * z
+        has_test = problem.data.test_rows and problem.settings.classifies
+        accuracy = sum(correct) / problem.data.test_rows if has_test else None
+        return Measurement(z, loss + penalty, gradient, np.array(curvature), spread, accuracy)
+
+    def smoothness(self) -> Smoothness:
+        return Smoothness(*np.array(self.ask("smoothness")).T)
+
+    def optimum(self) -> float:
+        if self.inputs.pool is not None:
+            return pooled_optimum(self.inputs, self.problem)
+        return minimum(lambda name, v: self.ask("ask_costs", name, v), self.problem.penalty)
+
+    def restore(self, nodes: Sequence[dict[str, Array]]) -> None:
+        saved = {b: ([nodes[i] for i in block],) for b, block in enumerate(self.blocks)}
+        self.fleet.call("restore", saved)
+
+    def _start_fleet(self) -> None:
+        if not self._on_ray:
+            self._place(cluster.this_machine())
+            self.fleet = LocalFleet()
+            return
+        settings = self.inputs.settings
+        self._reporter.status("Starting Ray")
+        self._ray.enter_context(cluster.connected(settings.address))
+        from pushsaga_ray.runtime.ray_fleet import RayFleet
+
+        capacity = cluster.cluster_capacity()
+        self._place(capacity)
+        self._reporter.status("Starting the actors")
+        fleet = self.fleet = RayFleet(self.placement, settings)
+        fleet.await_start({host.id for host in capacity.hosts}, self._reporter.waiting)
+
+    def _place(self, capacity: cluster.Capacity) -> None:
+        problem = self.problem if self._is_described else None
+        self._capacity = capacity
+        if problem is not None:
+            memory.require_room(problem, capacity.memory)
+        inputs = self.inputs
+        self.placement = place(
+            inputs.settings, inputs.graph, problem, capacity, self._on_ray, self._nested
+        )
+
+    def _describe_shards(self) -> None:
+        data = describe(lambda *question: self.ask("ask_sites", *question), self.inputs.settings)
+        if self._is_described and data.fingerprint != self.problem.data.fingerprint:
+            raise InputError("A shard has changed since the run began. Put it back, and resume.")
+        self.problem, self._is_described = Problem.of(self.inputs, data), True
+        memory.require_room(self.problem, self._capacity.memory)
+
+    def _by_node(self, answers: Iterable[Sequence[Any]]) -> list[Any]:
+        flat = [entry for block in answers for entry in block]
+        return [flat[position] for position in self._order]
+
+
+def mean_of(rows: Sequence[Array]) -> Array:
+    total = np.zeros(len(rows[0]))
+    for row in rows:
+        total += row
+    return total / len(rows)
+
+
+def norm(v: Array) -> float:
+    return math.sqrt(_square(v))
+
+
+def _square(v: Array) -> float:
+    """Not through BLAS, whose sums depend on its threads."""
+    with np.errstate(all="ignore"):
+        return float(np.add.reduce(v * v))

@@ -1,0 +1,167 @@
+"""A run from its start to its result, with the run folder kept up to date on the way."""
+
+import contextlib
+import time
+
+import numpy as np
+
+from pushsaga_ray.errors import Interrupted, PushSagaError
+from pushsaga_ray.results.folder import FORMAT_VERSION, Folder
+from pushsaga_ray.results.model import Model
+from pushsaga_ray.results.record import RUN_FILES, Record, as_csv, write_config
+from pushsaga_ray.results.result import Result
+from pushsaga_ray.runtime import checkpoints, memory
+from pushsaga_ray.runtime.driver import Driver
+from pushsaga_ray.runtime.interrupts import deferred_interrupts
+from pushsaga_ray.runtime.network import Network, mean_of
+from pushsaga_ray.runtime.placement import work_a_round
+from pushsaga_ray.runtime.progress import Reporter, seconds_left
+
+_LEAST_SECONDS_APART = 10.0
+_WORK_TO_CHECKPOINT = 40
+"""By default, training lasts this many times as long as the checkpoint that follows it."""
+_BYTES_A_SECOND = 200e6
+"""The speed of writing that is assumed until a checkpoint has been timed."""
+
+
+class Session:
+    def __init__(
+        self, network: Network, reporter: Reporter, folder: Folder | None, resume: bool = False
+    ) -> None:
+        self._folder, self._reporter, self._is_ours = folder, reporter, resume
+        self.driver = Driver(network, reporter, self._last_checkpoint)
+        self._has_hinted = False
+
+    def run(self) -> Result:
+        driver = self.driver
+        with contextlib.closing(driver.network):
+            driver.start()
+            self._introduce()
+            with deferred_interrupts() as driver.interrupt:
+                self._open_folder()
+                try:
+                    while not driver.guarded(self._train):
+                        pass
+                except PushSagaError:
+                    with contextlib.suppress(PushSagaError):
+                        self._save_metrics()
+                    raise
+        with deferred_interrupts():
+            if self._folder is not None:
+                self._reporter.status("Saving")
+                self._result.save(self._folder)
+        if self._result.status == "interrupted":
+            raise Interrupted(self._result)
+        return self._result
+
+    def _train(self) -> None:
+        driver = self.driver
+        self._reporter.epoch(driver.progress.history, driver.share_done)
+        while driver.status is None and not driver.interrupt.is_set():
+            driver.train_epoch()
+            self._reporter.epoch(driver.progress.history, driver.share_done)
+            self._hint()
+            if driver.status is None and self._is_checkpoint_due():
+                self._checkpoint()
+            if time.monotonic() - self._metrics_saved > _LEAST_SECONDS_APART:
+                self._save_metrics()
+        if driver.status != "diverged":
+            self._checkpoint()
+        self._result = result_of(driver, self._folder)
+
+    def _introduce(self) -> None:
+        problem, placement = self.driver.problem, self.driver.network.placement
+        settings, graph, classes = problem.settings, problem.graph, problem.data.encoder.schema.classes
+        for note in filter(None, [*problem.data.notes, placement.note]):
+            self._reporter.note(note)
+        self._reporter.say(
+            f"{settings.method.title} ({settings.update}) on {problem.rows.sum():,} rows, "
+            + (f"{len(classes)} classes, " if classes else "")
+            + f"{problem.model.size:,} parameters; {graph.nodes} nodes and {graph.edges:,} links"
+            + f"{'' if graph.is_balanced else ' (not balanced)'}, {placement}."
+        )
+
+    def _open_folder(self) -> None:
+        """Only now, with all input found good, is an earlier run in the folder replaced."""
+        needed = memory.need(self.driver.problem)
+        self._cost = (needed.table + needed.state / 2) / _BYTES_A_SECOND
+        self._checkpointed = self._metrics_saved = time.monotonic()
+        if self._folder is not None:
+            self._folder.remove(["summary.json"] if self._is_ours else RUN_FILES)
+            write_config(self._folder, self.driver.problem.settings.stored())
+            self._is_ours = True
+
+    def _last_checkpoint(self) -> checkpoints.Checkpoint | None:
+        if self._folder is None or not self._is_ours:
+            return None
+        checkpoint = checkpoints.latest(self._folder, self._reporter.note)
+        if checkpoint is None:
+            self._reporter.note("There is no checkpoint yet, so the run starts from round 0.")
+        return checkpoint
+
+    def _is_checkpoint_due(self) -> bool:
+        if every := self.driver.problem.settings.checkpoint_every:
+            return self.driver.progress.epoch % every == 0
+        pause = max(_LEAST_SECONDS_APART, _WORK_TO_CHECKPOINT * self._cost)
+        return time.monotonic() - self._checkpointed > pause
+
+    def _checkpoint(self) -> None:
+        if self._folder is None or self.driver.problem.settings.checkpoint_every == 0:
+            return
+        began = time.monotonic()
+        checkpoints.save(self._folder, self.driver.progress.round, self.driver.checkpoint())
+        self._save_metrics()
+        self._checkpointed = time.monotonic()
+        self._cost = self._checkpointed - began
+
+    def _save_metrics(self) -> None:
+        self._metrics_saved = time.monotonic()
+        if self._folder is not None:
+            self._folder.write("metrics.csv", as_csv(self.driver.progress.history))
+
+    def _hint(self) -> None:
+        driver, progress = self.driver, self.driver.progress
+        if self._has_hinted or len(driver.network.blocks) == 1 or progress.seconds < 3:
+            return
+        arithmetic = progress.round * (work_a_round(driver.problem) * 1e-9 + 2e-5)
+        left = seconds_left(progress.seconds, driver.share_done) or 0
+        settings = driver.problem.settings
+        may_pack = settings.actors != "auto" and not (settings.is_torch or settings.pin)
+        if may_pack and progress.seconds > 10 * arithmetic and progress.seconds + left > 60:
+            self._has_hinted = True
+            self._reporter.say(
+                "Most of this run is Ray's overhead: --actors auto gives the same numbers sooner."
+            )
+
+
+def result_of(driver: Driver, folder: Folder | None = None) -> Result:
+    problem, progress, placement = driver.problem, driver.progress, driver.network.placement
+    status, last = driver.status or "interrupted", progress.history[-1]
+    message = "" if status == "converged" else driver.pilot.advice
+    if status == "interrupted" and folder is not None:
+        message = f"Go on with: pushsaga resume {folder}"
+    elif status == "finished" and driver.pilot.tolerance:
+        message = "The tolerance has not been reached. Resume with more --epochs."
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "status": status,
+        "epochs": progress.epoch,
+        "rounds": progress.round,
+        "step_size": driver.pilot.course.step,
+        "objective": last["objective"],
+        "optimum": progress.optimum,
+        **{name: last[name] for name in ("gap", "gradient_norm", "consensus_error", "test_accuracy")},
+        "train_seconds": progress.seconds,
+        "bytes_sent": progress.bytes_sent,
+        "actors": len(placement.seats) if placement.transport else 0,
+        "transport": placement.transport,
+        "threads": placement.threads,
+        "recoveries": progress.recoveries,
+        "message": message,
+        "notes": list(driver.reporter.notes),
+    }
+    nodes = driver.network.iterates()[0]
+    with np.errstate(all="ignore"):
+        model = Model(mean_of(nodes), np.array(nodes), problem.data.encoder, problem.settings)
+    record = Record(problem.settings.stored(), summary, list(progress.history), problem.graph)
+    return Result(record, model, None if folder is None else str(folder))

@@ -1,0 +1,140 @@
+"""One actor's ZeroMQ sockets for `--transport direct`.
+
+A message is a header (the run's token, the number of the exchange, the sender) and raw arrays.
+On one host it passes through a socket in a folder that only this user can enter. Between hosts
+it is encrypted with CURVE, and only the keys of the receiver's own in-neighbours are let in.
+"""
+
+import os
+import stat
+import struct
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import zmq
+from zmq.auth.thread import ThreadAuthenticator
+
+from pushsaga_ray.errors import RunError
+from pushsaga_ray.methods.mixing import Exchange, Exchanges, Wiring
+
+HEADER = struct.Struct("<16sqq")
+_QUEUED = 16
+"""The most messages that wait in each direction of a link."""
+
+
+class Keys(NamedTuple):
+    token: bytes
+    folder: str
+    block: int
+    blocks: int
+    public: bytes
+    secret: bytes
+    trusted: frozenset[bytes]
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """ZeroMQ's authenticator asks this about every peer."""
+        return key in self.trusted
+
+
+class Peer(NamedTuple):
+    host: str
+    ipc: str
+    tcp: str | None
+    public: bytes
+
+
+def socket_folder(name: str) -> Path:
+    # Not below TMPDIR if that is long: the path of a socket is limited to about 100 bytes.
+    parent = tempfile.gettempdir()
+    return Path(parent if len(parent) < 50 else "/tmp") / name
+
+
+class Sockets:
+    def __init__(self, wiring: Wiring, keys: Keys) -> None:
+        self._wiring, self._keys, self._context = wiring, keys, zmq.Context()
+        self._context.setsockopt(zmq.LINGER, 0)
+        self._inbox = self._context.socket(zmq.PULL)
+        self._inbox.rcvhwm = _QUEUED
+        self._turn = 0
+        self._early: dict[int, dict[tuple[int, int], memoryview]] = defaultdict(dict)
+
+    def listen(self, host: str, address: str | None) -> Peer:
+        """Listen in the private folder and, if there are other hosts, at `address`."""
+        keys, tcp = self._keys, None
+        folder = socket_folder(keys.folder)
+        folder.mkdir(0o700, exist_ok=True)
+        found = folder.lstat()
+        if found.st_uid != os.getuid() or found.st_mode != stat.S_IFDIR | 0o700:
+            raise RunError(f"{folder} is not private to this user, so no socket is put there.")
+        ipc = f"ipc://{folder}/{keys.block}"
+        self._inbox.bind(ipc)
+        if address is not None:
+            self._guard = ThreadAuthenticator(self._context)
+            self._guard.start()
+            self._guard.configure_curve_callback(credentials_provider=keys)
+            self._inbox.curve_secretkey, self._inbox.curve_server = keys.secret, True
+            self._inbox.ipv6 = ":" in address
+            self._inbox.bind(f"tcp://[{address}]:*" if ":" in address else f"tcp://{address}:*")
+            tcp = self._inbox.last_endpoint.decode()  # type: ignore[union-attr]
+        self._me = Peer(host, ipc, tcp, keys.public)
+        return self._me
+
+    def dial(self, peers: dict[int, Peer]) -> None:
+        self._audiences = [
+            [self._dial(peers[block]) for block in blocks] for blocks in self._wiring.audiences
+        ]
+
+    def serve(self, rounds: Exchanges) -> None:
+        """Run `rounds` to their end. If a peer dies this waits, until the driver ends us too."""
+        try:
+            exchange = next(rounds)
+            while True:
+                exchange = rounds.send(self.swap(exchange))
+        except StopIteration:
+            pass
+
+    def swap(self, exchange: Exchange) -> list[memoryview]:
+        header = HEADER.pack(self._keys.token, self._turn, self._keys.block)
+        for message, sockets in zip(exchange.outbox, self._audiences, strict=True):
+            frame = header + message
+            for socket in sockets:
+                socket.send(frame)
+        heard = self._early[self._turn]
+        due = list(zip(self._wiring.senders, exchange.sizes, strict=True))
+        for sender_and_size in due:
+            while sender_and_size not in heard:
+                self._file(self._inbox.recv())
+        del self._early[self._turn]
+        self._turn += 1
+        return [heard[sender_and_size] for sender_and_size in due]
+
+    def close(self) -> None:
+        if self._me.tcp:
+            self._guard.stop()
+        self._context.destroy()
+
+    def _file(self, frame: bytes) -> None:
+        """Keep a message until its exchange, or drop it. No true sender is further ahead than
+        there are blocks, since each needs our messages by some path.
+        """
+        if len(frame) < HEADER.size:
+            return
+        token, turn, sender = HEADER.unpack_from(frame)
+        is_timely = 0 <= turn - self._turn <= self._keys.blocks
+        if token == self._keys.token and is_timely and sender in self._wiring.senders:
+            body = memoryview(frame)[HEADER.size :]
+            self._early[turn].setdefault((sender, len(body)), body)
+
+    def _dial(self, peer: Peer) -> Any:
+        socket = self._context.socket(zmq.PUSH)
+        socket.sndhwm = _QUEUED
+        if peer.host == self._me.host:
+            socket.connect(peer.ipc)
+        else:
+            assert peer.tcp is not None
+            socket.curve_publickey, socket.curve_secretkey = self._keys.public, self._keys.secret
+            socket.curve_serverkey, socket.ipv6 = peer.public, "[" in peer.tcp
+            socket.connect(peer.tcp)
+        return socket

@@ -1,0 +1,134 @@
+"""Text as people save it: every text file is opened here, whatever its encoding and packing."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import tomllib
+import unicodedata
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from pushsaga_ray.errors import InputError
+
+_UNPACKERS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+} | {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file, unpacking gzip, bz2 or xz. A failure to read becomes an `InputError`."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(8)
+        opener = next((f for magic, f in _UNPACKERS.items() if head.startswith(magic)), open)
+        with opener(path, "rb") as file:
+            yield file
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file.") from None
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+        raise InputError(f"{path} is truncated or corrupt ({error}). Copy it again.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[IO[str]]:
+    """Open a text file in UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending."""
+    encoding = _encoding(path)
+    with open_bytes(path) as file:
+        try:
+            yield io.TextIOWrapper(file, encoding)
+        except UnicodeError as error:
+            raise InputError(f"{path} is not text ({error}). Save it as UTF-8.") from None
+
+
+def _encoding(path: Path) -> str:
+    with open_bytes(path) as file:
+        chunk = file.read(1 << 20)
+        for mark, encoding in _MARKS:
+            if chunk.startswith(mark):
+                return encoding
+        even, odd = chunk[0:2000:2].count(0), chunk[1:2000:2].count(0)
+        if abs(even - odd) > min(len(chunk), 2000) / 4:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        if even + odd:
+            raise InputError(f"{path} is not a text file. Save it as CSV, in UTF-8.")
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while chunk:
+                decoder.decode(chunk)
+                chunk = file.read(1 << 20)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return "cp1252"
+        return "utf-8"
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file. Keys may be in any letter case, with hyphens or underscores."""
+    with open_text(path) as file:
+        try:
+            return _plain_keys(tomllib.loads(file.read()), path)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"{path} is not valid TOML: {error}. Text goes in straight quotes, and a path "
+                "with backslashes in single quotes."
+            ) from None
+
+
+def _plain_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    plain: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key.strip().lower().replace("-", "_")
+        if name in plain:
+            raise InputError(f"{path} sets {name!r} twice. Keep one.")
+        plain[name] = value
+    return plain
+
+
+def suffix(path: Path) -> str:
+    """The ending that tells a file's format: `.csv` for `a.CSV.gz`."""
+    return Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
+
+
+def stem(path: Path) -> str:
+    """A file's name without its format and packing: `a` for `a.csv.gz`."""
+    return Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name, flags=re.IGNORECASE)).stem
+
+
+def tidy(name: str) -> str:
+    """A name without stray white space."""
+    return " ".join(unicodedata.normalize("NFC", name).replace("\ufeff", "").split())
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared: white space and letter case do not count."""
+    return tidy(name).casefold()
+
+
+def natural_key(name: str) -> list[tuple[int, str]]:
+    """A sort key that puts site2 before site10."""
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [(int(part), "") if i % 2 else (-1, part) for i, part in enumerate(parts)]
+
+
+def inert(value: object) -> object:
+    """A CSV cell that a spreadsheet shows as text and does not run as a formula."""
+    is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if is_formula else value
