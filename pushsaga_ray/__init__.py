@@ -24,7 +24,7 @@ _HOMES = {
     "analysis": ("theory",),
     "scikit": ("PushSAGAClassifier", "PushSAGARegressor"),
     "tuning.sweep": ("sweep",),
-    "tuning.trainable": ("Trainable",),
+    "tuning.trainable": ("trainable", "Trainable"),
     "paper.reproduce": ("reproduce",),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

@@ -67,6 +67,11 @@ class Kernel:
     def using(self, threads: int) -> Any:
         return self._threaded if threads > 1 else self._serial
 
+    def bound(self, threads: int, *arguments: Any) -> Any:
+        """The machine code for arguments of these types, which spares each call the dispatch."""
+        kernel = self.using(threads)
+        return kernel.compile(tuple(map(numba.typeof, arguments)))
+
     def __call__(self, *arguments: Any) -> Any:
         return self._serial(*arguments)
 
@@ -95,6 +100,13 @@ def use_threads(threads: int) -> None:
     """Size the pool that threaded kernels run on."""
     if threads > 1:
         numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+
+
+@device
+def fetch(vector: Any) -> None:
+    """Start loading all of a vector."""
+    for c in range(0, len(vector), 64 // vector.itemsize):
+        prefetch(vector, c)
 
 
 @intrinsic

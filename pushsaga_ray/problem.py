@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +20,7 @@ from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.build import graph_for
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.spectrum import stationary
+from pushsaga_ray.graphs.topologies import TOPOLOGIES
 from pushsaga_ray.methods.links import Links
 from pushsaga_ray.models.catalog import architecture
 from pushsaga_ray.models.optimum import Cost, minimum
@@ -54,7 +56,7 @@ class Inputs:
         """A node's site, or the arguments with which it opens it. Node 0 holds a test file."""
         if self.pool is not None:
             return self.pool.share(self.parts[node], node, self.graph.nodes)
-        test = _absolute(self.settings.test_data) if node == 0 else None
+        test = absolute_paths(dict(self.settings))["test_data"] if node == 0 else None
         return self.parts[node], Selection.of(self.settings), test
 
 
@@ -166,18 +168,19 @@ def _settled(s: Settings, data: Description, rows: Array) -> Settings:
         "optimum": s.is_convex and s.shards is None,
         "epochs": None if s.is_convex else 10,
     }
-    shards = [s.shards] if isinstance(s.shards, str) else s.shards
-    return s.model_copy(
-        update={name: value for name, value in defaults.items() if getattr(s, name) is None}
-        | {
-            "data": source if sources.is_named(source) else _absolute(source),
-            "shards": shards and [str(Path(p).expanduser().absolute()) for p in shards],
-            "test_data": _absolute(s.test_data),
-            "topology": _absolute(s.topology),
-        }
-    )
+    settled = {name: value for name, value in defaults.items() if getattr(s, name) is None}
+    return s.model_copy(update=absolute_paths(dict(s) | settled | {"data": source}))
 
 
-def _absolute(source: Any) -> Any:
-    is_path = isinstance(source, str) and Path(source).expanduser().exists()
-    return str(Path(source).expanduser().absolute()) if is_path else source
+def absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options with paths that hold in any working directory."""
+    changed = dict(options)
+    for name in ("data", "test_data", "topology"):
+        value = options.get(name)
+        is_name = sources.is_named(value) or (isinstance(value, str) and value in TOPOLOGIES)
+        if isinstance(value, str | Path) and not is_name and Path(value).expanduser().exists():
+            changed[name] = str(Path(value).expanduser().absolute())
+    if shards := options.get("shards"):
+        patterns = [shards] if isinstance(shards, str | Path) else shards
+        changed["shards"] = [str(Path(pattern).expanduser().absolute()) for pattern in patterns]
+    return changed

@@ -94,7 +94,9 @@ def merge(parts: Sequence[Survey]) -> Survey:
         for name in ("rows", "weight", "present", "total", "nonzero")
     )
     mean = _mean(total, present)
-    scatter: Any = sum(p.scatter + p.present * (_mean(p.total, p.present) - mean) ** 2 for p in parts)
+    scatter: Any = sum(
+        p.scatter + p.present * (_mean(p.total, p.present) - mean) ** 2 for p in parts
+    )
     bounds = [row for part in parts if part.extremes is not None for row in part.extremes]
     extremes = np.array([np.fmin.reduce(bounds), np.fmax.reduce(bounds)]) if bounds else None
     is_sparse = all(part.is_sparse for part in parts)
@@ -117,7 +119,9 @@ def fit_encoder(schema: Schema, sums: Survey, preprocess: str, constant: bool) -
         varies = numeric & (deviation > 1e-12 * np.abs(mean))
         scale[varies] = deviation[varies]
     elif sums.extremes is not None:
-        scale[numeric] = np.nan_to_num(np.abs(sums.extremes - centre))[:, numeric].max(initial=0) or 1
+        scale[numeric] = (
+            np.nan_to_num(np.abs(sums.extremes - centre))[:, numeric].max(initial=0) or 1
+        )
     return Encoder(schema, preprocess, mean, centre, scale, constant)
 
 

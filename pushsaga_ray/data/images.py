@@ -47,7 +47,9 @@ def read_idx_folder(folder: Path) -> tuple[Table, Table | None]:
     def read(part: str) -> Table:
         images, labels = (_idx_file(places[0], part, what) for what in ("images", "labels"))
         if not images or not labels:
-            raise InputError(f"{places[0]} lacks its {part}-{'labels' if images else 'images'} file.")
+            raise InputError(
+                f"{places[0]} lacks its {part}-{'labels' if images else 'images'} file."
+            )
         return from_arrays(_idx(images)[:, None], _idx(labels), str(images))
 
     has_test = any(_idx_file(places[0], "t10k", what) for what in ("images", "labels"))

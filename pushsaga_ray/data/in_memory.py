@@ -35,7 +35,9 @@ def from_arrays(X: Any, y: Any, origin: str) -> Table:
 
 def from_dataset(dataset: Any, labelled: bool) -> Table:
     """From a torch `Dataset` of (input, label) pairs. Its transforms are applied once."""
-    items = dataset if not hasattr(dataset, "__len__") else (dataset[i] for i in range(len(dataset)))
+    items = (
+        dataset if not hasattr(dataset, "__len__") else (dataset[i] for i in range(len(dataset)))
+    )
     inputs, labels = [], []
     for item in items:
         if not isinstance(item, tuple | list) or len(item) < 1 + labelled:

@@ -101,7 +101,9 @@ class Schema:
         if table.kind == "libsvm":
             beyond = table.matrix[:, self.first + self.width :]  # type: ignore[index]
             counts["an index past those trained on, which is ignored"] = np.diff(beyond.indptr) > 0
-        return [f"{table.origin}: {n.sum()} rows have {what}." for what, n in counts.items() if n.any()]
+        return [
+            f"{table.origin}: {n.sum()} rows have {what}." for what, n in counts.items() if n.any()
+        ]
 
     @property
     def names(self) -> list[str]:
@@ -140,7 +142,9 @@ def require_finite(table: Table) -> None:
     bad = ~np.isfinite(A.data if sparse.issparse(A) else A)
     if bad.any():
         entry = bad.argmax()
-        row = np.searchsorted(A.indptr, entry, "right") - 1 if bad.ndim == 1 else entry // A.shape[1]
+        row = (
+            np.searchsorted(A.indptr, entry, "right") - 1 if bad.ndim == 1 else entry // A.shape[1]
+        )
         raise InputError(
             f"{table.where(row)} holds NaN or an infinite value ({bad.sum()} in all). Fill "
             "them in, or drop their rows."
@@ -178,7 +182,9 @@ def _outline(table: Table, name: str | None, column: Column, listed: bool) -> Co
                 "classes. For a numeric target use --model ridge; or choose another --target."
             )
         if len(values) > MOST_CATEGORIES or (not listed and len(values) == len(table) >= 30):
-            advice = f"Leave it out with --drop {name!r}." if name else "Check --target and --model."
+            advice = (
+                f"Leave it out with --drop {name!r}." if name else "Check --target and --model."
+            )
             raise InputError(
                 f"{table.origin}: {name or 'the label'} has {len(values):,} different values in "
                 f"{len(table):,} rows, too many for categories (the limit is {MOST_CATEGORIES:,}, "
@@ -252,7 +258,9 @@ def _require_alike(model: Outline, site: Outline) -> None:
     if fold(model.target or "") != fold(site.target or ""):
         raise InputError(f"{pair} end in different columns. Name the label with --target.")
     if odd := set(map(fold, model.columns)) ^ set(map(fold, site.columns)):
-        raise InputError(f"Only one of {pair} has the column {some(sorted(odd))}. Add or --drop it.")
+        raise InputError(
+            f"Only one of {pair} has the column {some(sorted(odd))}. Add or --drop it."
+        )
 
 
 def _is_text(name: str, parts: Sequence[ColumnOutline], forced: bool) -> bool:
@@ -274,5 +282,7 @@ def _merged_values(name: str, parts: Sequence[ColumnOutline]) -> list[Label]:
         spellings.setdefault(label_key(value), value)
     if len(spellings) > MOST_CATEGORIES:
         raise InputError(f"{name} has {len(spellings):,} values; the limit is {MOST_CATEGORIES:,}.")
-    values = sorted(spellings.values(), key=lambda v: (1, fold(v)) if isinstance(v, str) else (0, v))
+    values = sorted(
+        spellings.values(), key=lambda v: (1, fold(v)) if isinstance(v, str) else (0, v)
+    )
     return [False, True] if values == ["False", "True"] else values

@@ -70,9 +70,7 @@ class Site:
 
     def outline(self, selection: Selection) -> list[Outline]:
         """Of the training rows, and then of the test rows."""
-        tests = [
-            outline(replace(table, columns={}), (), classify=False) for table in self.tests
-        ]
+        tests = [outline(replace(table, columns={}), (), classify=False) for table in self.tests]
         return [outline(self.train, selection.categorical, selection.classify), *tests]
 
     def survey(self, schema: Schema, extremes: bool) -> tuple[Survey, int, list[str], str]:

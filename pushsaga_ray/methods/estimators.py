@@ -26,6 +26,7 @@ class Work(NamedTuple):
     new: Array
     old: Array
     change: Array
+    factors: int
 
 
 class Sampled(NamedTuple):
@@ -33,7 +34,9 @@ class Sampled(NamedTuple):
     """One row of zeros."""
 
     @method
-    def recall(self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array) -> None:
+    def recall(
+        self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
+    ) -> None:
         """Write the factors of row r's older gradient into `old`, which starts as zeros."""
 
     @method
@@ -57,7 +60,9 @@ class Saga(NamedTuple):
     mean: Array
 
     @method
-    def recall(self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array) -> None:
+    def recall(
+        self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
+    ) -> None:
         entry = self.table[r]
         for c in range(len(new)):
             old[c], entry[c] = entry[c], new[c]
@@ -83,7 +88,9 @@ class Svrg(NamedTuple):
     mean: Array
 
     @method
-    def recall(self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array) -> None:
+    def recall(
+        self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
+    ) -> None:
         factors_at(model, rows, shards, r, self.snapshot[i], 1.0, old)
 
     @method
@@ -119,7 +126,8 @@ def estimate(
     """Lines 4 to 8 of Algorithm 1 for every node. `first` fills the memory beforehand."""
     threads, nodes = len(work.change), len(shards.nodes)
     for thread in prange(threads):
-        new, old, change = work.new[thread], work.old[thread], work.change[thread]
+        new, old = work.new[thread, : work.factors], work.old[thread, : work.factors]
+        change = work.change[thread]
         for i in range(thread * nodes // threads, (thread + 1) * nodes // threads):
             x, scale = state.x[i], 1.0 / state.y[i, 0]  # line 4
             end, batches = shards.starts[i + 1], shards.batches[i]

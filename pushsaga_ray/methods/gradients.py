@@ -13,6 +13,9 @@ from pushsaga_ray.methods.state import State
 from pushsaga_ray.models.losses import loss_of, predicted_class, to_slopes
 from pushsaga_ray.models.rows import Rows, Shards
 
+_GAP = 32
+"""Unused entries after each thread's scratch space, so that no two share a cache line."""
+
 
 class Evaluation(NamedTuple):
     """Means over each node's rows at one point, without the penalty. A row for each node."""
@@ -37,7 +40,8 @@ class Gradients(Protocol):
     def estimate(self, k: int, first: bool = False) -> None:
         """Form g⁺ with the sample of round k, and add g⁺ − g to w. `first` fills the memory."""
 
-    def evaluate(self, z: Array, rows: Rows, shards: Shards, gradient: bool) -> Evaluation: ...
+    def evaluate(self, z: Array, rows: Rows, shards: Shards, gradient: bool) -> Evaluation:
+        """Without `gradient`, as on test rows, only `correct` is worked out."""
 
     def memory(self) -> dict[str, list[Array]]:
         """What a checkpoint must hold, as views for each node."""
@@ -59,7 +63,7 @@ class CompiledGradients:
             return np.zeros(shape, state.x.dtype)
 
         def scratch(width: int) -> Array:
-            return zeros(threads, width)
+            return zeros(threads, width + _GAP)
 
         nodes = len(shards.nodes)
         self._memory: Any = estimators.Sampled(zeros(1, model.size))
@@ -68,21 +72,19 @@ class CompiledGradients:
             self._memory = estimators.Saga(table, zeros(nodes, model.size))
         elif estimator == "svrg":
             self._memory = estimators.Svrg(zeros(nodes, model.size), zeros(nodes, model.size))
-        self._model, self._shards, self._threads = model, shards, threads
+        self._model, self._rows, self._shards, self._threads = model, rows, shards, threads
         self._work = estimators.Work(
-            scratch(model.factors), scratch(model.factors), scratch(model.size)
+            scratch(model.factors), scratch(model.factors), scratch(model.size), model.factors
         )
-        self._kernel = estimators.estimate.using(threads)
         self._arguments: tuple[Any, ...] = (
             *(self._memory, model, rows, shards, state),
             *(penalty, self._work, state.tracking, seed),
         )
 
     def compile(self) -> None:
-        memory, model, rows, shards, *rest = self._arguments
-        nobody = shards._replace(nodes=shards.nodes[:0])
-        self._kernel(memory, model, rows, nobody, *rest, 0, False)
-        self.evaluate(self._work.change[0], rows, nobody, gradient=True)
+        self._kernel = estimators.estimate.bound(self._threads, *self._arguments, 0, False)
+        nobody = self._shards._replace(nodes=self._shards.nodes[:0])
+        self.evaluate(self._work.change[0], self._rows, nobody, gradient=True)
 
     def estimate(self, k: int, first: bool = False) -> None:
         self._kernel(*self._arguments, k, first)
@@ -114,19 +116,27 @@ def _evaluate(
 
 @device
 def _evaluate_node(
-    model: Any, rows: Rows, shards: Shards, i: int, z: Array, f: Array, zeros: Array, out: Evaluation
+    model: Any,
+    rows: Rows,
+    shards: Shards,
+    i: int,
+    z: Array,
+    f: Array,
+    zeros: Array,
+    out: Evaluation,
 ) -> None:
     scores, gradient = f[: model.outputs], out.gradient[i]
     first, end = shards.starts[i], shards.starts[i + 1]
     total, dropped, curvature, correct = 0.0, 0.0, 0.0, 0
     for r in range(first, end):
         label, weight = shards.labels[r], shards.weights[r]
+        rows.fetch(min(r + 1, end - 1))
         model.forward(rows, r, z, 1.0, f)
         correct += predicted_class(scores) == label
-        # Kahan's sum: a plain one would bury a gap of 1e-15 in rounding.
-        term = weight * loss_of(model.loss, scores, label) - dropped
-        dropped, total = (total + term - total) - term, total + term
         if len(gradient):
+            # Kahan's sum: a plain one would bury a gap of 1e-15 in rounding.
+            term = weight * loss_of(model.loss, scores, label) - dropped
+            dropped, total = (total + term - total) - term, total + term
             curvature += to_slopes(model.loss, scores, label, weight)
             model.backward(z, 1.0, f)
             model.add_change(rows, r, f, zeros, gradient)

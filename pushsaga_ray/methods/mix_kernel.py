@@ -7,17 +7,26 @@ import numpy as np
 from numba import prange
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.compiled import Kernel, device
+from pushsaga_ray.compiled import Kernel, device, fetch
 
-TILE_BYTES = 1 << 19
-LEAST_ROW_BYTES = 1 << 11
+_TILE_BYTES = 1 << 19
+_LEAST_ROW_BYTES = 1 << 12
+_CACHED_BYTES = 1 << 23
+"""Larger arrays are taken to come from memory, and their rows are asked for ahead."""
 
 
 def make_tiles(rows: int, size: int, dtype: Any, threads: int) -> Array:
-    """Scratch space: for each thread, a copy of some columns of every row, sized for the cache."""
-    row_bytes = max(TILE_BYTES // rows, LEAST_ROW_BYTES)
+    """Scratch space: for each thread, a copy of some columns of every row, sized for the cache.
+
+    Its rows start on cache lines, so that no vector load straddles two.
+    """
+    line = 64 // np.dtype(dtype).itemsize
+    row_bytes = max(_TILE_BYTES // rows, _LEAST_ROW_BYTES)
     tiles = threads * math.ceil(size * np.dtype(dtype).itemsize / row_bytes / threads)
-    return np.zeros((threads, rows, math.ceil(size / tiles)), dtype)
+    width = line * math.ceil(size / tiles / line)
+    memory = np.zeros(threads * rows * width + line, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + threads * rows * width].reshape(threads, rows, width)
 
 
 @Kernel
@@ -34,18 +43,23 @@ def mix(
     """v ← B(v − before × w) − after × w, with B in CSR form. Ghost rows arrive complete."""
     for thread in prange(len(tiles)):
         tile, nodes, width = tiles[thread], len(starts) - 1, tiles.shape[2]
+        is_far = v.size * v.itemsize > _CACHED_BYTES
         for lo in range(thread * width, v.shape[1], len(tiles) * width):
             hi = min(lo + width, v.shape[1])
             for r in range(len(v)):
+                if is_far and r + 2 < nodes:
+                    fetch(v[r + 2, lo:hi])
+                    if before:
+                        fetch(w[r + 2, lo:hi])
                 if before and r < nodes:
                     _descend(tile[r], v[r, lo:hi], v.dtype.type(before), w[r, lo:hi])
                 else:
                     _copy(tile[r], v[r, lo:hi])
             for i in range(nodes):
-                out = v[i, lo:hi]
-                _weighted_sum(out, tile, sources, weights, starts[i], starts[i + 1])
-                if after:
-                    _subtract(out, v.dtype.type(after), w[i, lo:hi])
+                if is_far and after and i + 2 < nodes:
+                    fetch(w[i + 2, lo:hi])
+                edges = slice(starts[i], starts[i + 1])
+                _sum(v[i, lo:hi], tile, sources[edges], weights[edges], after, w[i, lo:hi])
 
 
 @device
@@ -61,25 +75,26 @@ def _descend(out: Array, x: Array, alpha: float, w: Array) -> None:
 
 
 @device
-def _subtract(out: Array, alpha: float, w: Array) -> None:
-    for c in range(len(out)):
-        out[c] -= alpha * w[c]
+def _sum(out: Array, tile: Array, sources: Array, weights: Array, alpha: float, w: Array) -> None:
+    """Sum the in-edges from left to right, five in a pass. The last pass subtracts αw."""
+    last = len(sources) - 1
+    for first in range(0, len(sources), 5):
+        a, b = tile[sources[first]], tile[sources[min(first + 1, last)]]
+        c, d = tile[sources[min(first + 2, last)]], tile[sources[min(first + 3, last)]]
+        e = tile[sources[min(first + 4, last)]]
+        wa, wb, wc = _at(weights, first), _at(weights, first + 1), _at(weights, first + 2)
+        wd, we = _at(weights, first + 3), _at(weights, first + 4)
+        descends = alpha != 0 and first + 5 > last
+        f, wf = w if descends else e, out.dtype.type(alpha * descends)
+        if first == 0:
+            for j in range(len(out)):
+                out[j] = wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j] + we * e[j] - wf * f[j]
+        else:
+            for j in range(len(out)):
+                out[j] += wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j] + we * e[j] - wf * f[j]
 
 
 @device
-def _weighted_sum(
-    out: Array, tile: Array, sources: Array, weights: Array, first: int, end: int
-) -> None:
-    """Sum the in-edges from left to right, three in each pass; weights of zero fill a pass."""
-    zero = weights.dtype.type(0)
-    for e in range(first, end, 3):
-        a, b, c = tile[sources[e]], tile[sources[min(e + 1, end - 1)]], tile[sources[min(e + 2, end - 1)]]
-        wa = weights[e]
-        wb = weights[e + 1] if e + 1 < end else zero
-        wc = weights[e + 2] if e + 2 < end else zero
-        if e == first:
-            for j in range(len(out)):
-                out[j] = wa * a[j] + wb * b[j] + wc * c[j]
-        else:
-            for j in range(len(out)):
-                out[j] = out[j] + wa * a[j] + wb * b[j] + wc * c[j]
+def _at(weights: Array, e: int) -> Any:
+    """Weights of zero fill the last pass."""
+    return weights[e] if e < len(weights) else weights.dtype.type(0)

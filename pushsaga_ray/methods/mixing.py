@@ -95,9 +95,7 @@ class Mixer:
         self.mix(state.y)
         self.links.lost(0)
 
-    def exchange(
-        self, k: int, *arrays: Array, first_descend: float = 0.0
-    ) -> Exchanges:
+    def exchange(self, k: int, *arrays: Array, first_descend: float = 0.0) -> Exchanges:
         """Send this block's rows of `arrays`, and fill their ghost rows with what it hears.
 
         With `first_descend` = α, the first array is sent as x − αw.

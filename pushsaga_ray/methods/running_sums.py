@@ -85,7 +85,10 @@ class RunningSumMixer(Mixer):
         return {
             f"{side}_{name}": np.split(sums[id(v)], cuts)
             for name, v in self._mixed.items()
-            for side, sums, cuts in (("sent", self._sent, out_cuts), ("heard", self._heard, in_cuts))
+            for side, sums, cuts in (
+                ("sent", self._sent, out_cuts),
+                ("heard", self._heard, in_cuts),
+            )
         }
 
 

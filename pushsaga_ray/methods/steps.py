@@ -84,7 +84,9 @@ class StepRule:
             gain = np.sum(np.abs(self._modes) ** 4 / np.maximum(1 - np.abs(self._modes) ** 2, 1e-9))
         gain *= 1 / max(len(self._modes), 1)
         mean = P["mean"] * n / L.mean()
-        return float(min(mean, P["local"] / np.sqrt((L / self._weights).mean() * h * gain + 1e-300)))
+        return float(
+            min(mean, P["local"] / np.sqrt((L / self._weights).mean() * h * gain + 1e-300))
+        )
 
     @cached_property
     def _weights(self) -> Array:

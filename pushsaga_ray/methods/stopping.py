@@ -61,7 +61,9 @@ class Referee:
         if not self.convex:
             return None
         at_floor = now.gradient_norm <= now.resolution
-        has_surged = now.gradient_norm > 30 * watch.gradient_norm and now.objective > watch.objective
+        has_surged = (
+            now.gradient_norm > 30 * watch.gradient_norm and now.objective > watch.objective
+        )
         if self.guarded and self.exact and has_surged and not at_floor:
             return "oscillating"
         if now.epoch - watch.progressed <= self._patience(watch):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
-from pushsaga_ray.compiled import method, prefetch, reduction
+from pushsaga_ray.compiled import fetch, method, prefetch, reduction
 
 
 @reduction
@@ -36,9 +36,7 @@ class DenseRows(NamedTuple):
     @method
     def fetch(self, r: int) -> None:
         """Start loading row r, which is needed next."""
-        row = self.values[r]
-        for c in range(0, len(row), 64 // row.itemsize):
-            prefetch(row, c)
+        fetch(self.values[r])
 
     def matrix(self, start: int, stop: int) -> Matrix:
         return self.values[start:stop]

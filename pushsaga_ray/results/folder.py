@@ -62,7 +62,9 @@ class Folder:
     def names(self, below: str) -> list[str]:
         from pyarrow.fs import FileSelector
 
-        found = self.system.get_file_info(FileSelector(f"{self.path}/{below}", allow_not_found=True))
+        found = self.system.get_file_info(
+            FileSelector(f"{self.path}/{below}", allow_not_found=True)
+        )
         return [f"{below}/{info.base_name}" for info in found if info.is_file]
 
     def reading(self, name: str) -> Any:

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import IO, Any
 
@@ -19,6 +19,7 @@ from pushsaga_ray.data.table import Table
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.models.catalog import architecture
 from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
+from pushsaga_ray.text import fold
 
 _ROWS_A_CHUNK = 4096
 _VECTORS = ("fill", "centre", "scale")
@@ -55,6 +56,14 @@ class Model:
         require_finite(table)
         return table
 
+    def remarks(self, table: Table) -> list[str]:
+        """What the user should know about how these rows are read."""
+        schema = self.encoder.schema
+        used = set(map(fold, schema.names))
+        empty = sum(c.empty.sum() for name, c in table.columns.items() if fold(name) in used)
+        gaps = [f"{table.origin}: {empty} empty cells are treated as in training."] * bool(empty)
+        return gaps + schema.surprises(replace(table, labels=None))
+
     def scores(self, X: Any) -> Array:
         """The model's raw outputs, a row for each row of X."""
         table = self.read(X)
@@ -68,10 +77,7 @@ class Model:
         """A column for each of `classes`."""
         if self.classes is None:
             raise InputError("This model predicts a number, not probabilities. Use predict.")
-        scores = self.scores(X).astype(float)
-        if scores.shape[1] == 1:
-            scores = np.c_[np.zeros(len(scores)), scores]
-        return np.asarray(special.softmax(scores, axis=1))
+        return probabilities(self.scores(X))
 
     def predict(self, X: Any) -> Array:
         """The original labels, or for regression the values."""
@@ -108,3 +114,10 @@ class Model:
         schema = Schema(**meta["schema"])
         encoder = Encoder(schema, meta["preprocess"], fill, centre, scale, meta["constant"])
         return cls(arrays["z"], arrays["nodes"], encoder, settings)
+
+
+def probabilities(scores: Array) -> Array:
+    """A single score is the log-odds of the second of two classes."""
+    if scores.shape[1] == 1:
+        scores = np.c_[np.zeros(len(scores)), scores]
+    return np.asarray(special.softmax(scores.astype(float), axis=1))

@@ -8,7 +8,7 @@ from pushsaga_ray.methods.steps import Schedule
 from pushsaga_ray.runtime.block import Block
 
 if TYPE_CHECKING:
-    from pushsaga_ray.runtime.sockets import Keys, Peer, Sockets
+    from pushsaga_ray.runtime.sockets import Keys, Peer
 
 
 @ray.remote

@@ -51,7 +51,13 @@ class Block:
         penalty = problem.penalty.astype(settings.dtype)
         assert self._train is not None
         self._gradients: Gradients = kind(
-            problem.model, method.estimator, *self._train, self.state, penalty, settings.seed, threads
+            problem.model,
+            method.estimator,
+            *self._train,
+            self.state,
+            penalty,
+            settings.seed,
+            threads,
         )
         threads = 1 if settings.is_torch else threads  # torch has a pool of its own
         use_threads(threads)

@@ -31,7 +31,9 @@ def need(problem: Problem) -> Need:
     vectors += 10 * problem.graph.edges * problem.links.needs_sums
     table = 0
     if settings.method.estimator == "saga":
-        table = int(problem.batches.sum()) * size if settings.is_torch else rows * problem.model.factors
+        table = (
+            int(problem.batches.sum()) * size if settings.is_torch else rows * problem.model.factors
+        )
     return Need((rows + data.test_rows) * row, vectors * size * number, table * number)
 
 

@@ -67,7 +67,9 @@ class Network:
         if self.inputs.pool is None:
             self._describe_shards()
         self._reporter.status("Compiling")
-        builds = [(self.problem, owners(blocks), b, self.placement.threads) for b in range(len(blocks))]
+        builds = [
+            (self.problem, owners(blocks), b, self.placement.threads) for b in range(len(blocks))
+        ]
         # The first block fills the cache of compiled kernels, which the others then load.
         wirings = self.fleet.call("build", {0: builds[0]})
         wirings += self.fleet.call("build", dict(enumerate(builds[1:], 1)))

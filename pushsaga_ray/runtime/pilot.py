@@ -80,8 +80,12 @@ class Pilot:
         """`auto` decays like 2 / μk, the rate at which noise and bias vanish together."""
         decay, step, problem = self._settings.step_decay, self.course.step, self._problem
         if decay == "auto":
-            decay = 2 / (step * problem.mu * problem.rounds_an_epoch) if self._settings.is_convex else 5
-        return Schedule(step, 0.0 if isinstance(decay, str) else 1 / (decay * problem.rounds_an_epoch))
+            decay = (
+                2 / (step * problem.mu * problem.rounds_an_epoch) if self._settings.is_convex else 5
+            )
+        return Schedule(
+            step, 0.0 if isinstance(decay, str) else 1 / (decay * problem.rounds_an_epoch)
+        )
 
     @property
     def tolerance(self) -> float:

@@ -88,6 +88,10 @@ def reporter_for(quiet: bool) -> Reporter:
     return Bar() if sys.stderr.isatty() else Lines()
 
 
+def lines_for(quiet: bool) -> Reporter:
+    return Reporter() if quiet else Lines()
+
+
 def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.{int(seconds < 10)}f} s"
@@ -100,7 +104,9 @@ def seconds_left(seconds: float, share: float | None) -> float | None:
 
 def _describe(row: Mapping[str, Any], share: float | None) -> str:
     parts = [f"epoch {row['epoch']}"]
-    parts += [f"objective {row['objective']:.6g}" if row["gap"] is None else f"gap {row['gap']:.1e}"]
+    parts += [
+        f"objective {row['objective']:.6g}" if row["gap"] is None else f"gap {row['gap']:.1e}"
+    ]
     if row["test_accuracy"] is not None:
         parts += [f"test accuracy {row['test_accuracy']:.3f}"]
     if left := seconds_left(row["seconds"], share):

@@ -71,7 +71,11 @@ class Session:
 
     def _introduce(self) -> None:
         problem, placement = self.driver.problem, self.driver.network.placement
-        settings, graph, classes = problem.settings, problem.graph, problem.data.encoder.schema.classes
+        settings, graph, classes = (
+            problem.settings,
+            problem.graph,
+            problem.data.encoder.schema.classes,
+        )
         for note in filter(None, [*problem.data.notes, placement.note]):
             self._reporter.note(note)
         self._reporter.say(
@@ -150,7 +154,10 @@ def result_of(driver: Driver, folder: Folder | None = None) -> Result:
         "step_size": driver.pilot.course.step,
         "objective": last["objective"],
         "optimum": progress.optimum,
-        **{name: last[name] for name in ("gap", "gradient_norm", "consensus_error", "test_accuracy")},
+        **{
+            name: last[name]
+            for name in ("gap", "gradient_norm", "consensus_error", "test_accuracy")
+        },
         "train_seconds": progress.seconds,
         "bytes_sent": progress.bytes_sent,
         "actors": len(placement.seats) if placement.transport else 0,

@@ -1,0 +1,215 @@
+"""The `pushsaga` command: parse, call the library, print.
+
+The library is imported only once the arguments are good, so help and errors come at once.
+"""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NoReturn, get_args
+
+import pushsaga_ray as ps
+from pushsaga_ray.config import MAY_CHANGE_ON_RESUME, Settings, flag
+from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, unknown
+from pushsaga_ray.results.folder import Folder, new_folder_name
+
+_EVERY = {name for name, field in Settings.model_fields.items() if field.title != "python"}
+_GROUPS = {name: field.title for name, field in Settings.model_fields.items()}
+_PROBLEM = {name for name in _EVERY if _GROUPS[name] in ("data", "model")}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        options = _parse(arguments)
+        return int(options.pop("command")(**options))
+    except PushSagaError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return error.exit_code
+    except KeyboardInterrupt as interrupt:
+        print(interrupt.result if isinstance(interrupt, Interrupted) else "Interrupted.")
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def job(command: str) -> NoReturn:
+    """A script in jobs/: the command, on the cluster that this host belongs to if there is one."""
+    from pushsaga_ray.runtime.cluster import use_running_cluster
+
+    use_running_cluster()
+    arguments = sys.argv[1:]
+    sys.exit(main([command, *arguments[arguments[:1] == ["--"] :]]))
+
+
+def _run(config: str | None = None, **options: Any) -> int:
+    """Train one model."""
+    settings = Settings.create(config, **options)
+    return _ended(ps.run(**dict(settings) | {"out": settings.out or new_folder_name("run")}))
+
+
+def _resume(run: str, **options: Any) -> int:
+    """Go on with a stored run."""
+    return _ended(ps.resume(run, **options))
+
+
+def _ended(result: Any) -> int:
+    if result.status == "diverged":
+        print(result, file=sys.stderr)
+        return 3
+    if not result.settings.quiet:
+        print(result)
+    return 0
+
+
+def _predict(run: str, file: str) -> int:
+    """Print a stored model's predictions for a file, as CSV."""
+    from pushsaga_ray.results.model import probabilities
+    from pushsaga_ray.results.record import write_rows
+
+    model = ps.load(run).model
+    table = model.read(file)
+    scores, classes = model.scores(table), model.encoder.schema.classes
+    for note in (*table.notes, *model.remarks(table)):
+        print(note, file=sys.stderr)
+    if classes is None:
+        write_rows(sys.stdout, [["prediction"], *scores.tolist()])
+    else:
+        write_rows(sys.stdout, [["prediction", *(f"p_{label}" for label in classes)]])
+        write_rows(sys.stdout, ([classes[p.argmax()], *p.tolist()] for p in probabilities(scores)))
+    return 0
+
+
+def _sweep(config: str | None = None, **options: Any) -> int:
+    """Search topologies, steps or any other setting with Ray Tune."""
+    result = ps.sweep(config, **{"out": new_folder_name("sweep")} | options)
+    print(result)
+    return 1 if result.failures else 0
+
+
+def _reproduce(name: str, **options: Any) -> int:
+    """Run an experiment of the paper, and check its claims."""
+    print(ps.reproduce(name, **options))
+    return 0
+
+
+def _graph(topology: str, out: str | None = None, **options: Any) -> int:
+    """Print a graph's constants, and with --data the theorem's bounds. Draws it in graph.png."""
+    settings = Settings.create(topology=topology, **options)
+    from pushsaga_ray.analysis import graph_facts, theory_facts
+    from pushsaga_ray.data.sources import shard_paths
+    from pushsaga_ray.results import plots
+
+    sites = list(shard_paths(settings.shards)) if settings.shards else None
+    graph = ps.make_graph(topology, settings.nodes, settings.seed, sites)
+    if settings.data or settings.shards:
+        theory = ps.theory(topology=topology, **options)
+        facts = graph_facts(graph, theory.graph) | theory_facts(theory)
+    else:
+        facts = graph_facts(graph, ps.graph_constants(graph))
+    folder = Folder(out or new_folder_name("graph"))
+    folder.write("graph.png", plots.png(plots.graph_figure(graph)))
+    for name, value in (facts | {"drawing": f"{folder}/graph.png"}).items():
+        print(f"{name:<12}" + value.replace("\n", "\n" + " " * 12))
+    return 0
+
+
+def _report(runs: list[str], **options: Any) -> int:
+    """Compare stored runs on one page."""
+    print(f"Saved in {ps.report(*runs, **options)}")
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+
+def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
+    parser = _Parser(prog="pushsaga", description=(ps.__doc__ or "").partition("\n")[0])
+    parser.add_argument("--version", action="version", version=ps.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(action: Callable[..., int], settings: Collection[str] = ()) -> Any:
+        added = commands.add_parser(
+            action.__name__.lstrip("_"),
+            help=action.__doc__,
+            description=action.__doc__,
+            usage="%(prog)s " + _USAGE[action.__name__.lstrip("_")],
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        added.set_defaults(command=action)
+        _add_settings(added, settings)
+        return added.add_argument
+
+    add = command(_run, _EVERY)
+    add("config", nargs="?", default=None, help="a TOML file of settings, which flags override")
+    add = command(_resume, MAY_CHANGE_ON_RESUME)
+    add("run", help="its folder")
+    add = command(_predict)
+    add("run", help="the folder of a run")
+    add("file", help="rows in any format that --data reads")
+    add = command(_sweep, _EVERY)
+    add("config", nargs="?", default=None, help="a TOML file in which a list is a grid")
+    add("--samples", type=int, help="draws from the distributions, for each point of the grid")
+    add("--large", action="store_true", help="confirm a sweep of more than 200 trials")
+    add("--early-stopping", action=argparse.BooleanOptionalAction, help="ASHA (default: on)")
+    add = command(_reproduce)
+    add("name", help="exponential, geometric, speedup, independence, neural, unreliable or all")
+    add("--quick", action="store_true", help="a small version on digits, without any download")
+    add("--mnist", help="a local copy of MNIST")
+    add("--cifar10", help="a local copy of CIFAR-10, or none to leave it out")
+    add("--epochs", type=int, help="of neural")
+    add("--cifar10-epochs", type=int, help="of neural on CIFAR-10 (default: --epochs)")
+    add("--out", help="the folder (default: runs/paper, or runs/paper-quick)")
+    add("--address", help="a running Ray cluster")
+    add = command(_graph, _PROBLEM | {"nodes", "partition", "batch_size", "seed"})
+    add("topology", help=Settings.model_fields["topology"].description)
+    add("--out", help="the folder for the drawing (default: a new one in runs/)")
+    add = command(_report)
+    add("runs", nargs="+", help="their folders")
+    add("--out", help="a folder, or a file that ends in .html (default: report.html)")
+
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments[0] not in commands.choices and not arguments[0].startswith("-"):
+        raise unknown("command", arguments[0], commands.choices)
+    options, rest = parser.parse_known_args(arguments)
+    if rest and rest[0].startswith("--"):
+        known = commands.choices[arguments[0]]._option_string_actions
+        raise unknown(f"option of {arguments[0]}", rest[0].partition("=")[0], known)
+    if rest:
+        parser.error(f"unexpected argument {rest[0]!r}")
+    return vars(options)
+
+
+_USAGE = {
+    "run": "[CONFIG.toml] [options]",
+    "resume": "RUN [options]",
+    "predict": "RUN FILE",
+    "sweep": "[SWEEP.toml] [options]",
+    "reproduce": "NAME [options]",
+    "graph": "TOPOLOGY [options]",
+    "report": "RUN [RUN ...] [--out OUT]",
+}
+
+
+def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
+    groups: dict[str | None, Any] = {}
+    for name, field in Settings.model_fields.items():
+        if name not in names:
+            continue
+        if field.title not in groups:
+            groups[field.title] = parser.add_argument_group(field.title)
+        text, default = field.description or "", field.default
+        if default and not isinstance(default, bool) and "default" not in text:
+            text += f" (default: {default})"
+        kind: dict[str, Any] = {"metavar": name.rpartition("_")[2].upper()}
+        if bool in (field.annotation, *get_args(field.annotation)):
+            kind = {"action": "store_true" if default is False else argparse.BooleanOptionalAction}
+        elif name == "shards":
+            kind = {"nargs": "+", "metavar": "GLOB"}
+        groups[field.title].add_argument(flag(name), help=text, **kind)

@@ -1,0 +1,74 @@
+"""Running cases side by side on Ray, each only once."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from pushsaga_ray.errors import PushSagaError, RunError
+from pushsaga_ray.paper.experiment import Options
+from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.results.record import Record
+from pushsaga_ray.runtime import cluster
+from pushsaga_ray.runtime.progress import Reporter
+
+
+def records_of(
+    cases: Sequence[Options], folder: Folder, address: str | None, reporter: Reporter
+) -> list[Record]:
+    """Each case is kept in a folder named by its options, and is skipped if that is complete."""
+    names = [
+        hashlib.sha256(json.dumps(case, sort_keys=True).encode()).hexdigest()[:12] for case in cases
+    ]
+    missing = {
+        n: c for n, c in zip(names, cases, strict=True) if not folder.has(f"{n}/summary.json")
+    }
+    reporter.say(f"{len(missing)} of {len(set(names))} cases are still to run.")
+    if missing:
+        _run_all(missing, folder, address, reporter)
+    return [Record.load(folder.below(name)) for name in names]
+
+
+def _run_all(
+    cases: dict[str, Options], folder: Folder, address: str | None, reporter: Reporter
+) -> None:
+    from pushsaga_ray.problem import Problem
+    from pushsaga_ray.runtime import memory
+    from pushsaga_ray.runtime.store import Pools, start_store
+
+    pools = Pools({"actors": "auto", "quiet": True})
+    needs = {n: sum(memory.need(Problem.of(pools.inputs(case)))) for n, case in cases.items()}
+    with cluster.connected(address):
+        import ray
+
+        store, task = start_store(pools), ray.remote(_run_case)
+        largest = max(host.memory for host in cluster.cluster_capacity().hosts)
+        running = {
+            task.options(memory=int(min(needs[name], largest))).remote(case, store): name
+            for name, case in cases.items()
+        }
+        try:
+            while running:
+                ref = ray.wait(list(running))[0][0]
+                record = ray.get(ref)
+                record.save(folder.below(running.pop(ref)))
+                config, summary = record.config, record.summary
+                reporter.say(
+                    f"[{len(cases) - len(running)}/{len(cases)}] {config['algorithm']} on "
+                    f"{config['nodes']} nodes: {summary['status']} after {summary['epochs']} epochs"
+                )
+        except ray.exceptions.RayError as error:
+            cause = getattr(error, "cause", error)
+            raise cause if isinstance(cause, PushSagaError) else RunError(str(error)) from None
+        finally:
+            for ref in running:
+                ray.cancel(ref, force=True)
+
+
+def _run_case(options: Options, store: Any) -> Record:
+    from pushsaga_ray.api import execute
+    from pushsaga_ray.config import Settings
+    from pushsaga_ray.runtime.store import pool_from
+
+    settings = Settings.create(**options, actors="auto", quiet=True)
+    return execute(settings, pool=pool_from(store, options), nested=True).record

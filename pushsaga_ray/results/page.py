@@ -1,0 +1,41 @@
+"""One self-contained HTML page, and the same tables for a terminal. All text is escaped."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from importlib import resources
+from typing import Any, NamedTuple
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+class Section(NamedTuple):
+    title: str
+    image: bytes | None = None
+    table: Rows = ()
+    text: Sequence[str] = ()
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(cell, value))
+    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def page(title: str, verdicts: Sequence[tuple[bool, str]], sections: Sequence[Section]) -> str:
+    """Each verdict is (whether it is good news, its text)."""
+    import jinja2
+
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True)
+    environment.filters |= {"cell": cell, "base64": lambda data: base64.b64encode(data).decode()}
+    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    return environment.from_string(template).render(
+        title=title, verdicts=verdicts, sections=sections
+    )
+
+
+def text_table(rows: Rows) -> str:
+    lines = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

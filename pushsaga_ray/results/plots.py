@@ -1,0 +1,142 @@
+"""Figures. A method has one colour and one marker everywhere, from Okabe and Ito's palette."""
+
+import io
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.methods.catalog import METHODS
+from pushsaga_ray.results.record import Record
+
+_STYLES = {
+    "push-saga": ("#D55E00", "o"),
+    "push-svrg": ("#CC79A7", "P"),
+    "saddopt": ("#0072B2", "s"),
+    "sgp": ("#009E73", "^"),
+    "addopt": ("#E69F00", "D"),
+    "gp": ("#56B4E9", "v"),
+    "gt-saga": ("#D55E00", "X"),
+    "dsgt": ("#0072B2", "p"),
+    "dsgd": ("#009E73", "<"),
+    "saga": ("#000000", "*"),
+    "sgd": ("#000000", ">"),
+}
+DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (4, 4)))
+AXES = {
+    "epoch": "epochs",
+    "bytes_sent": "bytes sent",
+    "seconds": "seconds",
+    "gap": "gap F(z̄) − F*",
+    "objective": "objective",
+    "gradient_norm": "gradient norm",
+    "consensus_error": "consensus error",
+    "test_accuracy": "test accuracy",
+}
+_LEAST_GAP = 1e-16
+_MOST_DRAWN_LINKS = 50_000
+
+
+def style(algorithm: str) -> dict[str, Any]:
+    colour, marker = _STYLES.get(algorithm, ("#777777", "h"))
+    return {"color": colour, "marker": marker, "markersize": 5}
+
+
+def name_of(record: Record) -> str:
+    return METHODS[record.config["algorithm"]].title
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib shows as it is, without reading mathematics into it."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 2) -> tuple[Figure, list[Any]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure((5 * columns, 3.6 * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.grid(alpha=0.25)
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def main_metric(runs: Mapping[str, Record]) -> str:
+    return "gap" if all(run.metrics[0]["gap"] is not None for run in runs.values()) else "objective"
+
+
+def draw(ax: Any, runs: Mapping[str, Record], x: str = "epoch", y: str | None = None) -> None:
+    """A curve for each run. Runs of one method differ in their dashes."""
+    y, seen = y or main_metric(runs), Counter[str]()
+    lines = []
+    for run in runs.values():
+        algorithm, values = run.config["algorithm"], run.column(y)
+        values = np.where(np.abs(values) < 1e100, values, np.nan)
+        if y == "gap":
+            values = np.maximum(values, _LEAST_GAP)
+        dashes = DASHES[seen[algorithm] % len(DASHES)]
+        every = max(len(values) // 8, 1)
+        marks = (len(lines) * every // len(runs), every)
+        lines += ax.plot(run.column(x), values, ls=dashes, markevery=marks, **style(algorithm))
+        seen[algorithm] += 1
+    is_positive = any((line.get_ydata() > 0).any() for line in lines)
+    if y != "test_accuracy" and is_positive:
+        ax.set_yscale("log", nonpositive="mask")
+    if x == "bytes_sent":
+        ax.xaxis.set_major_formatter(EngFormatter("B"))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=x != "seconds"))
+    ax.set(xlabel=AXES[x], ylabel=AXES[y])
+    ax.legend(lines, map(literal, runs), fontsize="small", handlelength=3.5, framealpha=0.85)
+
+
+def figure(runs: Mapping[str, Record], views: Sequence[tuple[str, str | None]] = ()) -> Figure:
+    """A panel for each (x, y) of `views`; by default the main metric against epochs."""
+    views = views or [("epoch", None)]
+    drawing, axes = panels(len(views))
+    for ax, (x, y) in zip(axes, views, strict=True):
+        draw(ax, runs, x, y)
+    return drawing
+
+
+def graph_figure(graph: Graph) -> Figure:
+    """Nodes on their own positions or on a circle. One-way links stand out in orange."""
+    from matplotlib.collections import LineCollection
+
+    n, is_small = graph.nodes, graph.nodes <= 32
+    turn = 2 * np.pi * np.arange(n) / n
+    points = np.c_[np.sin(turn), np.cos(turn)] if graph.positions is None else graph.positions
+    sources, targets = graph.sources[graph.links], graph.targets[graph.links]
+    one_way = ~np.isin(sources * n + targets, targets * n + sources)
+    drawing = Figure((4.6, 4.6), layout="constrained")
+    ax = drawing.add_subplot(aspect="equal", frame_on=False, xticks=[], yticks=[])
+    shown = np.flatnonzero(one_way | (sources < targets))
+    shown = shown[:: len(shown) // _MOST_DRAWN_LINKS + 1]
+    ends = np.stack([points[sources[shown]], points[targets[shown]]], axis=1)
+    colours = np.where(one_way[shown], "#D55E00", "#8a8a8a")
+    if is_small and len(shown) <= 200:
+        for (start, end), colour, has_head in zip(ends, colours, one_way[shown], strict=True):
+            arrow = {"arrowstyle": "-|>" if has_head else "-", "shrinkA": 9, "shrinkB": 9}
+            ax.annotate("", end, start, arrowprops=arrow | {"color": colour, "lw": 0.9})
+    else:
+        ax.add_collection(LineCollection(list(ends), colors=colours, linewidths=0.4, alpha=0.7))
+    ax.scatter(
+        *points.T, s=260 if is_small else 3000 / n, color="#cfe6f5" if is_small else "#0072B2"
+    )
+    for name, point in zip(graph.names if is_small else (), points, strict=False):
+        ax.text(*point, literal(name[:16]), ha="center", va="center", fontsize=8)
+    ax.margins(0.1)
+    ax.set_xlabel("orange: one-way links; grey: two-way links", fontsize="small")
+    return drawing
+
+
+def png(drawing: Figure) -> bytes:
+    content = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):  # about glyphs that the font lacks
+        drawing.savefig(content, format="png", dpi=120)
+    return content.getvalue()

@@ -1,0 +1,77 @@
+"""report.html for one run, or for several side by side."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pushsaga_ray.analysis import graph_facts
+from pushsaga_ray.errors import InputError, RunError
+from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.graphs.spectrum import graph_constants
+from pushsaga_ray.results import plots
+from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.results.page import Section, page
+from pushsaga_ray.results.record import Record
+from pushsaga_ray.results.result import verdict
+
+
+def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] = "report.html") -> str:
+    """Write one page that compares stored runs. `out` is its file, or a folder for it."""
+    if not folders:
+        raise InputError("Name at least one run folder.")
+    places = [Folder(folder) for folder in folders]
+    names = [Path(place.path).name for place in places]
+    names = names if len(set(names)) == len(names) else [str(place) for place in places]
+    records = [Record.load(place) for place in places]
+    runs = {f"{n} ({plots.name_of(r)})": r for n, r in zip(names, records, strict=True)}
+    folder, name = os.path.split(out) if str(out).endswith(".html") else (out, "report.html")
+    Folder(folder or ".").write(name, runs_page(runs))
+    return os.path.join(folder, name)
+
+
+def runs_page(runs: Mapping[str, Record]) -> str:
+    verdicts = [
+        (run.summary["status"] in ("converged", "finished"), f"{name}: {verdict(run.summary)}")
+        for name, run in runs.items()
+    ]
+    metric = plots.main_metric(runs)
+    views = [(x, metric) for x in ("epoch", "bytes_sent", "seconds")]
+    views += [("epoch", "consensus_error")] + [("epoch", "gradient_norm")] * (metric != "gap")
+    if any(run.summary["test_accuracy"] is not None for run in runs.values()):
+        views.append(("epoch", "test_accuracy"))
+    sections = [Section("Convergence", plots.png(plots.figure(runs, views)))]
+    if notes := [f"{n}: {note}" for n, run in runs.items() for note in run.summary["notes"]]:
+        sections.append(Section("Notes", text=notes))
+    graphs: dict[bytes, list[str]] = {}
+    for name, run in runs.items():
+        graphs.setdefault(run.graph.sources.tobytes() + run.graph.phases.tobytes(), []).append(name)
+    for names in graphs.values():
+        title = "The graph" + (f" of {', '.join(names)}" if len(graphs) > 1 else "")
+        sections.append(graph_section(title, runs[names[0]].graph))
+    sections.append(settings_section({name: run.config for name, run in runs.items()}))
+    return page(
+        f"{len(runs)} runs compared" if len(runs) > 1 else f"A run of {name}", verdicts, sections
+    )
+
+
+def graph_section(title: str, graph: Graph) -> Section:
+    image = plots.png(plots.graph_figure(graph))
+    try:
+        facts = graph_facts(graph, graph_constants(graph))
+    except RunError as error:
+        return Section(title, image, text=[str(error)])
+    return Section(title, image, [{"constant": k, "value": v} for k, v in facts.items()])
+
+
+def settings_section(configs: Mapping[str, Mapping[str, Any]]) -> Section:
+    """Settings that differ between the runs come first."""
+    keys = dict.fromkeys(key for config in configs.values() for key in config)
+    rows = [
+        {"setting": key} | {name: config.get(key) for name, config in configs.items()}
+        for key in keys
+        if any(config.get(key) not in (None, (), [], {}) for config in configs.values())
+    ]
+    return Section(
+        "Settings", table=sorted(rows, key=lambda r: len(set(map(repr, r.values()))) < 3)
+    )

@@ -1,0 +1,142 @@
+"""scikit-learn estimators that train over a simulated or a real network."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pushsaga_ray.api import run
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.errors import RunError
+from pushsaga_ray.graphs.build import DEFAULT_NODES
+from pushsaga_ray.results.model import probabilities
+
+
+class _PushSAGA(BaseEstimator):  # type: ignore[misc]
+    """The parameters are the options of `run`; `options` takes any other.
+
+    After `fit`, `result_` is the run's `Result`, and `n_iter_` its epochs. `coef_` and
+    `intercept_` apply to the raw features, except under `unit-norm`, which is not linear.
+    """
+
+    def __init__(
+        self,
+        *,
+        l2: float | None = None,
+        preprocess: str | None = None,
+        nodes: int | None = None,
+        topology: Any = "exponential",
+        partition: str = "iid",
+        algorithm: str = "push-saga",
+        update: str = "cta",
+        step_size: float | str = "auto",
+        batch_size: int | None = None,
+        epochs: int | None = 5000,
+        tolerance: float = 1e-14,
+        seed: int = 0,
+        actors: int | str = "auto",
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.l2 = l2
+        self.preprocess = preprocess
+        self.nodes = nodes
+        self.topology = topology
+        self.partition = partition
+        self.algorithm = algorithm
+        self.update = update
+        self.step_size = step_size
+        self.batch_size = batch_size
+        self.epochs = epochs
+        self.tolerance = tolerance
+        self.seed = seed
+        self.actors = actors
+        self.options = options
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @property
+    def coef_(self) -> Array:
+        return self._linear()[0]
+
+    @property
+    def intercept_(self) -> Array:
+        return self._linear()[1]
+
+    def _train(self, model: str, X: Any, y: Array, sample_weight: Any, scale: float = 1) -> Self:
+        options = self.get_params(deep=False) | {"tolerance": self.tolerance * scale}
+        options |= {"model": model, "optimum": False, "quiet": True} | (
+            options.pop("options") or {}
+        )
+        rows = len(y) if sample_weight is None else np.count_nonzero(np.asarray(sample_weight))
+        if self.nodes is None and 0 < rows < DEFAULT_NODES:
+            options["nodes"] = rows
+        result = run(data=(X, y), sample_weight=sample_weight, **options)
+        if result.status == "diverged":
+            raise RunError(f"The run diverged. {result.message}")
+        if result.status != "converged":
+            warnings.warn(
+                f"No convergence in {result.epochs} epochs; raise epochs or l2. {result.message}",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        self.result_, self.n_iter_ = result, result.epochs
+        return self
+
+    def _scores(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return self.result_.model.scores(validate_data(self, X, accept_sparse="csr", reset=False))
+
+    def _linear(self) -> tuple[Array, Array]:
+        check_is_fitted(self)
+        encoder = self.result_.model.encoder
+        if encoder.preprocess == "unit-norm":
+            raise AttributeError("Under unit-norm the model is not linear in the raw features.")
+        z = self.result_.model.z.reshape(-1, encoder.width)
+        z = z[0] if isinstance(self, RegressorMixin) else z
+        coefficients = z[..., :-1] / encoder.scale
+        return coefficients, z[..., -1] - coefficients @ encoder.centre
+
+
+class PushSAGAClassifier(ClassifierMixin, _PushSAGA):  # type: ignore[misc]
+    """Logistic regression. With `l2=None` it is `LogisticRegression(C=1)` on standardised rows."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, accept_sparse="csr")
+        check_classification_targets(y)
+        classes, numbers = np.unique(y, return_inverse=True)
+        self._train("logistic", X, numbers, sample_weight)
+        self.classes_ = classes[self.result_.model.classes]
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict_proba(self, X: Any) -> Array:
+        return probabilities(self._scores(X))
+
+    def predict(self, X: Any) -> Array:
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[likeliest])
+
+
+class PushSAGARegressor(RegressorMixin, _PushSAGA):  # type: ignore[misc]
+    """Ridge regression. With `l2=None` it is `Ridge(alpha=1)` on standardised rows.
+
+    The tolerance is relative to the mean of y².
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, accept_sparse="csr", y_numeric=True)
+        y = y.astype(float)
+        return self._train("ridge", X, y, sample_weight, float(np.mean(y**2)) or 1)
+
+    def predict(self, X: Any) -> Array:
+        return self._scores(X)[:, 0]

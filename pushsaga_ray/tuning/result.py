@@ -1,0 +1,151 @@
+"""What a sweep found: its table, its plot and its best settings."""
+
+import math
+import statistics
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from pushsaga_ray.errors import RunError, size_text
+from pushsaga_ray.graphs.spectrum import graph_constants
+from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.results.page import Section, page, text_table
+from pushsaga_ray.results.record import as_csv, write_config
+from pushsaga_ray.tuning.ranking import TUNED, Trial, grouped, rank, winners
+
+
+@dataclass(repr=False)
+class SweepResult:
+    all_trials: list[Trial]
+    out: str | None
+
+    def __repr__(self) -> str:
+        lines = [text_table(self._readable()), *self.failures, self.verdict]
+        return "\n".join([*lines, f"Saved in {self.out}"] if self.out else lines)
+
+    @cached_property
+    def table(self) -> list[dict[str, Any]]:
+        """A row for each topology and method, the best first. Figures are medians over seeds."""
+        return [_row(seeds) for seeds in winners(self.all_trials)]
+
+    @property
+    def trials(self) -> list[dict[str, Any]]:
+        """Every trial, the best first."""
+        ranked = sorted(self.all_trials, key=lambda trial: rank([trial]))
+        return [{"trial": t.number} | t.outcome | {"status": t.status} | t.labels for t in ranked]
+
+    @property
+    def failures(self) -> list[str]:
+        failed = (trial for trial in self.all_trials if trial.status == "failed")
+        return [f"Trial {t.number} ({t.key(())}) failed: {t.outcome['error']}" for t in failed]
+
+    @property
+    def best(self) -> dict[str, Any] | None:
+        """The options of the best trial, for `run`. None if every trial diverged or failed."""
+        return None if self._best is None else dict(self._best.settings)
+
+    @property
+    def verdict(self) -> str:
+        if self._best is None:
+            return "No trial ended well. Try shorter steps, or step_size auto."
+        outcome = self._best.outcome
+        return (
+            f"Best: {self._best.key(()) or 'the only trial'}; {outcome['status']} after "
+            f"{outcome['epoch']} epochs, at {outcome['score']:.3g}."
+        )
+
+    def plot(self) -> Any:
+        """For each row, the epochs to the tolerance, and where each step ended."""
+        from pushsaga_ray.results import plots
+
+        figure, (left, right) = plots.panels(2)
+        rows = grouped(self.all_trials, lambda trial: trial.key(without=(*TUNED, "seed")))
+        names = [seeds[0].key(without=(*TUNED, "seed")) for seeds in winners(self.all_trials)]
+        for place, (name, row) in enumerate(zip(names, self.table, strict=True)):
+            style = plots.style(rows[name][0].settings.algorithm)
+            if row["epochs"] is None:
+                left.annotate(" not reached", (0, place), xycoords=("axes fraction", "data"))
+            else:
+                spread = [[row["epochs"] - row["epochs_low"]], [row["epochs_high"] - row["epochs"]]]
+                left.errorbar(row["epochs"], place, xerr=spread, capsize=3, **style)
+            for trial in (trial for trial in rows[name] if "step_size" in trial.outcome):
+                step, has_converged = trial.outcome["step_size"], trial.status == "converged"
+                right.plot(
+                    step, place, **style if has_converged else {"color": "#999", "marker": "x"}
+                )
+                if has_converged and trial.labels.get("seed") == rows[name][0].labels.get("seed"):
+                    label = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
+                    right.annotate(trial.outcome["epoch"], (step, place), (0, 5), **label)
+        ticks = {"yticks": range(len(names)), "ylim": (len(names) - 0.5, -0.7)}
+        labels = [plots.literal(name.replace("topology ", "")) for name in names]
+        left.set(**ticks, yticklabels=labels, xlabel="epochs to the tolerance, at the best step")
+        left.set_xlim(left=0)
+        right.set(
+            **ticks, yticklabels=[], xscale="log", xlabel="step, with its epochs (×: not reached)"
+        )
+        figure.set_figheight(max(3.0, 1 + 0.35 * len(names)))
+        return figure
+
+    def save(self, folder: Folder) -> None:
+        from pushsaga_ray.results import plots, report
+
+        folder.write("sweep.csv", as_csv(self.table))
+        folder.write("trials.csv", as_csv(self.trials))
+        image = plots.png(self.plot())
+        folder.write("sweep.png", image)
+        sections = [Section("Results", image, self._readable())]
+        if self._best is not None:
+            write_config(folder, self._best.settings.stored())
+            sections.append(report.graph_section("The best trial's graph", self._best.graph))
+            sections.append(report.settings_section({"best": self._best.settings.stored()}))
+        verdicts = [(self._best is not None, self.verdict), *((False, f) for f in self.failures)]
+        folder.write(
+            "report.html", page(f"A sweep of {len(self.all_trials)} trials", verdicts, sections)
+        )
+
+    @cached_property
+    def _best(self) -> Trial | None:
+        trial = min(winners(self.all_trials)[0], key=lambda trial: rank([trial]))
+        return None if rank([trial])[0] else trial
+
+    def _readable(self) -> list[dict[str, Any]]:
+        rows = []
+        for row in map(dict, self.table):
+            low, high = row.pop("epochs_low"), row.pop("epochs_high")
+            if low != high:
+                row["epochs"] = f"{row['epochs']:g} ({low} to {high})"
+            row["bytes"] = row["bytes"] and size_text(row["bytes"])
+            names = {"spectral_gap": "1 − λ", "psi": "ψ"}
+            rows.append({names.get(k, k.replace("_", " ")): value for k, value in row.items()})
+        return rows
+
+
+def _row(seeds: list[Trial]) -> dict[str, Any]:
+    first = seeds[0]
+    reached = [trial.outcome for trial in seeds if trial.status == "converged"]
+    epochs = [outcome["epoch"] for outcome in reached]
+
+    def median(name: str) -> int | None:
+        return round(statistics.median(o[name] for o in reached)) if reached else None
+
+    try:
+        constants = graph_constants(first.graph)
+        gap, psi = 1 - constants.lam, constants.psi
+    except RunError:
+        gap = psi = math.nan
+    topology = first.settings.topology
+    row = {"topology": topology if isinstance(topology, str) else "given"}
+    row |= {k: v for k, v in first.labels.items() if k not in ("seed", "step_size")}
+    return row | {
+        "edges": first.graph.edges,
+        "spectral_gap": gap,
+        "psi": psi,
+        "best_step": first.outcome.get("step_size"),
+        "epochs": statistics.median(epochs) if epochs else None,
+        "epochs_low": min(epochs, default=None),
+        "epochs_high": max(epochs, default=None),
+        "rounds": median("round"),
+        "bytes": median("bytes_sent"),
+        "score": rank(seeds)[-1],
+        "status": ", ".join(dict.fromkeys(trial.status for trial in seeds)),
+    }

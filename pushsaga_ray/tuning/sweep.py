@@ -1,0 +1,161 @@
+"""A sweep: check every trial, run those that have not ended yet, and rank them."""
+
+import contextlib
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from pushsaga_ray.config import MAY_CHANGE_ON_RESUME
+from pushsaga_ray.errors import InputError, Interrupted, PushSagaError
+from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
+from pushsaga_ray.results.lock import locked
+from pushsaga_ray.results.record import RUN_FILES
+from pushsaga_ray.runtime.progress import Reporter, lines_for
+from pushsaga_ray.text import read_toml
+from pushsaga_ray.tuning.ranking import TUNED, Trial, winners
+from pushsaga_ray.tuning.result import SweepResult
+from pushsaga_ray.tuning.space import Space, expand
+
+BUILT_IN = {
+    "topology": [
+        *("exponential", "ring", "ring-plus:0.3", "geometric", "random:0.3"),
+        *("complete", "grid", "star", "one-peer"),
+    ],
+    "step_size": [0.25, 0.5, 1.0, 2.0],
+}
+_LIMITS = {"epochs": 200, "tolerance": 1e-10}
+"""Of a convex trial, unless the sweep sets them."""
+_STATE = "sweep.json"
+_FILES = (_STATE, "sweep.csv", "trials.csv", "sweep.png", *RUN_FILES)
+
+
+def sweep(config: str | os.PathLike[str] | None = None, /, **options: Any) -> SweepResult:
+    """Search over any options of `run`: a list is a grid, {"loguniform": [a, b]} a distribution.
+
+    `samples` is the number of draws, `large` confirms a big sweep, and `early_stopping=False`
+    turns ASHA off. Given the `out` of an interrupted sweep, it runs only what is missing.
+    """
+    options = (read_toml(Path(config)) if config is not None else {}) | options
+    out, address = options.pop("out", None), options.pop("address", None)
+    overwrite, quiet = options.pop("overwrite", False), options.pop("quiet", False)
+    size = options.pop("samples", 1), options.pop("large", False)
+    early_stopping = options.pop("early_stopping", True)
+    space = expand(options, *size)
+    if config is None and space.trials == [{}]:
+        space = expand(BUILT_IN | options, *size)
+    folder = None if out is None else Folder(out)
+    with contextlib.nullcontext() if folder is None else locked(folder):
+        search = _Search(space, folder, lines_for(quiet))
+        search.open(overwrite)
+        with contextlib.suppress(KeyboardInterrupt):
+            search.run(address, early_stopping)
+        result = SweepResult(search.trials, folder and str(folder))
+        if waiting := sum(trial.status == "waiting" for trial in search.trials):
+            again = f" Run it again with --out {folder} to go on." if folder else ""
+            search.reporter.say(f"Interrupted with {waiting} trials left.{again}")
+            raise Interrupted(result)
+        if folder is not None:
+            result.save(folder)
+    return result
+
+
+class _Search:
+    def __init__(self, space: Space, folder: Folder | None, reporter: Reporter) -> None:
+        from pushsaga_ray.problem import absolute_paths
+        from pushsaga_ray.runtime.store import Pools
+
+        self._folder, self.reporter = folder, reporter
+        self._pools = Pools({"actors": "auto"} | absolute_paths(space.fixed))
+        self._changes = [absolute_paths(changes) for changes in space.trials]
+        self._digest = hashlib.sha256()
+        self.trials = [self._checked(number, space) for number in range(len(space.trials))]
+
+    def _checked(self, number: int, space: Space) -> Trial:
+        from pushsaga_ray.runtime.network import Network
+
+        changes, labels = self._changes[number], {}
+        for name, value in space.trials[number].items():
+            first = next(i for i, other in enumerate(space.trials) if other[name] is value)
+            is_plain = isinstance(value, str | int | float) or name in ("classes", "drop")
+            labels[name] = value if is_plain else f"{type(value).__name__} of trial {first}"
+        try:
+            given = self._pools.fixed | changes
+            if self._pools.settings(changes).is_convex:
+                changes |= {k: v for k, v in _LIMITS.items() if k not in given}
+            inputs = self._pools.inputs(changes)
+            network = Network(inputs, Reporter(), nested=True)
+        except PushSagaError as error:
+            which = ", ".join(f"{name} {value}" for name, value in labels.items())
+            raise InputError(
+                f"The trial with {which or 'these settings'} cannot run. {error}"
+            ) from None
+        settings = inputs.settings.stored()
+        placement = MAY_CHANGE_ON_RESUME - {"epochs", "tolerance", "shards"}
+        identity = {name: value for name, value in settings.items() if name not in placement}
+        fingerprint = network.problem.fingerprint if inputs.pool else labels
+        self._digest.update(repr((identity, fingerprint)).encode())
+        return Trial(number, labels, inputs.settings, inputs.graph)
+
+    def open(self, overwrite: bool) -> None:
+        """Take over the outcomes of the same sweep, if the folder holds it."""
+        folder = self._folder
+        if folder is None or not any(map(folder.has, _FILES)):
+            return
+        if overwrite:
+            folder.remove(_FILES)
+            return
+        try:
+            state = json.loads(folder.read(_STATE))
+        except ValueError:
+            state = {}
+        require_known_format(state.get("format_version", 0), str(folder))
+        if state.get("digest") != self._digest.hexdigest():
+            raise InputError(
+                f"{folder} holds another sweep or a run. Choose another --out, or pass --overwrite."
+            )
+        for trial, outcome in zip(self.trials, state["outcomes"], strict=True):
+            trial.outcome = {} if outcome.get("status") == "failed" else outcome
+        ended = sum(trial.status != "waiting" for trial in self.trials)
+        self.reporter.say(f"{ended} of {len(self.trials)} trials have ended already.")
+
+    def run(self, address: str | None, early_stopping: bool) -> None:
+        if not self._unfinished():
+            return
+        from pushsaga_ray.runtime import cluster
+
+        with cluster.connected(address):
+            from pushsaga_ray.runtime.store import start_store
+            from pushsaga_ray.tuning.trials import GroupedASHA, run_trials
+
+            store = start_store(self._pools)
+            parameters = {"fixed": self._pools.fixed, "store": store, "trials": self._changes}
+            groups = {trial.number: trial.key(without=TUNED) for trial in self.trials}
+            grace = max((self.trials[0].settings.epochs or 10) // 20, 3)
+            scheduler = GroupedASHA(groups, grace) if early_stopping else None
+            if waiting := [trial.number for trial in self.trials if trial.status == "waiting"]:
+                run_trials(waiting, parameters, scheduler, self._record)
+            # A winner that was stopped under one of its seeds is run to the end.
+            while all(t.status != "waiting" for t in self.trials) and self._unfinished():
+                again = self._unfinished()
+                for number in again:
+                    self.trials[number].outcome = {}
+                run_trials(again, parameters, None, self._record)
+
+    def _unfinished(self) -> list[int]:
+        cut_short = {
+            t.number for seeds in winners(self.trials) for t in seeds if t.status == "stopped"
+        }
+        return [t.number for t in self.trials if t.status == "waiting" or t.number in cut_short]
+
+    def _record(self, number: int, outcome: dict[str, Any]) -> None:
+        trial = self.trials[number]
+        trial.outcome = outcome
+        ended = sum(trial.status != "waiting" for trial in self.trials)
+        epochs = f" after {outcome['epoch']} epochs" if "epoch" in outcome else ""
+        self.reporter.say(f"[{ended}/{len(self.trials)}] {trial.key(())}: {trial.status}{epochs}")
+        if self._folder is not None:
+            state = {"format_version": FORMAT_VERSION, "digest": self._digest.hexdigest()}
+            outcomes = [trial.outcome for trial in self.trials]
+            self._folder.write(_STATE, json.dumps(state | {"outcomes": outcomes}))

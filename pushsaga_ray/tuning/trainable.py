@@ -1,0 +1,91 @@
+"""A run as a Ray Tune trainable."""
+
+import math
+from typing import Any
+
+from ray import tune
+
+from pushsaga_ray.config import check_keys
+from pushsaga_ray.problem import Inputs, absolute_paths
+from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.runtime import checkpoints
+from pushsaga_ray.runtime.driver import Driver
+from pushsaga_ray.runtime.network import Network
+from pushsaga_ray.runtime.progress import Reporter
+from pushsaga_ray.runtime.store import Pools, pool_from, start_store
+
+
+def trainable(**fixed: Any) -> Any:
+    """A trainable for your own `tune.Tuner`. A trial's config adds to the `fixed` options.
+
+    Call it once Ray runs. Its trials share one copy of the data, and one solve for each F*.
+    """
+    check_keys(fixed)
+    fixed = absolute_paths(fixed)
+    return tune.with_parameters(Trainable, fixed=fixed, store=start_store(Pools(fixed)))
+
+
+class Trainable(tune.Trainable):  # type: ignore[misc]
+    """An iteration is an epoch. It reports the columns of metrics.csv, `status`, `step_size`, and
+    `score`: the gap (without F* the objective), or infinity once the run has diverged.
+
+    It saves a Tune checkpoint at its end and every `checkpoint_every` epochs; with 0, never.
+    """
+
+    _driver: Driver | None = None
+
+    def setup(self, config: dict[str, Any], fixed: Any = None, store: Any = None) -> None:
+        self._pools, self._store = Pools({"actors": "auto"} | (fixed or {})), store
+        self.reset_config(config)
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        self.cleanup()
+        self._changes = new_config
+        self._saved: checkpoints.Checkpoint | None = None
+        return True
+
+    def step(self) -> dict[str, Any]:
+        try:
+            driver = self._started()
+            while driver.status is None and not driver.guarded(driver.train_epoch):
+                pass
+        except BaseException:
+            self.cleanup()
+            raise
+        row, status = driver.progress.history[-1], driver.status
+        score = row["objective"] if row["gap"] is None else row["gap"]
+        every = driver.problem.settings.checkpoint_every
+        is_due = status is not None or (every and row["epoch"] % every == 0)
+        if status == "diverged" or not math.isfinite(score):
+            score = math.inf
+            row = row | {"objective": score} | ({} if row["gap"] is None else {"gap": score})
+        return row | {
+            "score": score,
+            "status": status or "running",
+            "step_size": driver.pilot.course.step,
+            "done": status is not None,
+            "should_checkpoint": bool(is_due and every != 0 and status != "diverged"),
+        }
+
+    def save_checkpoint(self, checkpoint_dir: str) -> None:
+        driver = self._started()
+        self._saved = driver.checkpoint()
+        checkpoints.save(Folder(checkpoint_dir), driver.progress.round, self._saved)
+
+    def load_checkpoint(self, checkpoint: str) -> None:
+        self.cleanup()
+        self._saved = checkpoints.latest(Folder(checkpoint), print)
+
+    def cleanup(self) -> None:
+        if self._driver is not None:
+            self._driver.network.close()
+        self._driver = None
+
+    def _started(self) -> Driver:
+        if self._driver is None:
+            pool = None if self._store is None else pool_from(self._store, self._changes)
+            inputs, reporter = Inputs.load(self._pools.settings(self._changes), pool), Reporter()
+            network = Network(inputs, reporter, nested=True)
+            self._driver = Driver(network, reporter, lambda: self._saved)
+            self._driver.start()
+        return self._driver

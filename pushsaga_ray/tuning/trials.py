@@ -1,0 +1,106 @@
+"""Running a sweep's trials on Tune, with ASHA among the trials that compete fairly."""
+
+import logging
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+from unittest import mock
+
+from ray import tune
+from ray.tune.schedulers import ASHAScheduler, FIFOScheduler
+
+from pushsaga_ray.tuning.trainable import Trainable
+
+Outcome = dict[str, Any]
+_KEPT = ("status", "epoch", "round", "bytes_sent", "score", "test_accuracy", "step_size", "seconds")
+_ENVIRONMENT = {
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_GLOBAL_CHECKPOINT_S": "86400",
+    "TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S": "0",
+    "RAY_CHDIR_TO_TRIAL_DIR": "0",
+}
+
+
+class _Trial(Trainable):
+    """Tune sees only a trial's number, so settings may hold any Python object."""
+
+    def setup(
+        self, config: dict[str, Any], fixed: Any = None, store: Any = None, **more: Any
+    ) -> None:
+        self._trials = more["trials"]
+        super().setup(config, fixed | {"checkpoint_every": 0}, store)
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        return super().reset_config(self._trials[new_config["number"]])
+
+
+class GroupedASHA(FIFOScheduler):  # type: ignore[misc]
+    """One ASHA for each group, so that a slow topology is never stopped by a fast one."""
+
+    def __init__(self, groups: Mapping[int, object], grace: int) -> None:
+        super().__init__()
+        schedulers = {
+            group: ASHAScheduler("epoch", "score", "min", 2**30, grace, reduction_factor=2)
+            for group in set(groups.values())
+        }
+        self._schedulers = {number: schedulers[group] for number, group in groups.items()}
+
+    def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
+        self._schedulers[trial.config["number"]].on_trial_add(tune_controller, trial)
+
+    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> Any:
+        return self._schedulers[trial.config["number"]].on_trial_result(
+            tune_controller, trial, result
+        )
+
+
+class _Recorder(tune.Callback):  # type: ignore[misc]
+    def __init__(self, record: Callable[[int, Outcome], None]) -> None:
+        self._record = record
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Tune pickles its callbacks for a restore that is never used."""
+        return {}
+
+    def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+        outcome = {name: trial.last_result[name] for name in _KEPT}
+        status = "stopped" if outcome["status"] == "running" else outcome["status"]
+        self._record(trial.config["number"], outcome | {"status": status})
+
+    def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+        error = trial.get_pickled_error()
+        cause = getattr(error, "cause", None) or error or "its process died"
+        self._record(trial.config["number"], {"status": "failed", "error": str(cause).strip()})
+
+
+def run_trials(
+    numbers: Sequence[int],
+    parameters: Mapping[str, Any],
+    scheduler: Any,
+    record: Callable[[int, Outcome], None],
+) -> None:
+    """`parameters` are `fixed`, `store` and `trials`. Each outcome is recorded as it comes.
+
+    Tune's own folder holds pickles, so it is a temporary one.
+    """
+    logger = logging.getLogger("ray.tune")
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        mock.patch.dict(os.environ, _ENVIRONMENT),
+        mock.patch.object(logger, "propagate", False),
+        mock.patch.object(logger, "handlers", [logging.NullHandler()]),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        tune.Tuner(
+            tune.with_parameters(_Trial, **parameters),
+            param_space={"number": tune.grid_search(list(numbers))},
+            tune_config=tune.TuneConfig(scheduler=scheduler, reuse_actors=True),
+            run_config=tune.RunConfig(
+                storage_path=scratch,
+                verbose=0,
+                callbacks=[_Recorder(record)],
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+            ),
+        ).fit()
