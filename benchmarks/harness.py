@@ -42,7 +42,7 @@ def mnist_problem(data: Data) -> dict[str, Any]:
 
 
 def interleaved(contenders: Mapping[str, Contender], repeats: int = 7) -> dict[str, Timing]:
-    """Each takes its turn in every repeat, after one to warm up, so that all meet the same noise."""
+    """Each has a turn in every repeat, after one to warm up, so all meet the same noise."""
     turns = [{name: work() for name, work in contenders.items()} for _ in range(repeats + 1)][1:]
     times = {name: [turn[name] for turn in turns] for name in contenders}
     return {name: Timing(statistics.median(t), min(t), max(t)) for name, t in times.items()}

@@ -52,6 +52,7 @@ def graph_facts(graph: Graph, constants: GraphConstants) -> dict[str, str]:
 
 def theory_facts(t: Theory) -> dict[str, str]:
     matrix = ["  ".join(f"{entry:<12.6g}" for entry in row).rstrip() for row in t.G()]
+    regime = "yes" if t.is_big_data else "no"
     return {
         "L": f"{t.L:.6g}",
         "μ": f"{t.mu:.6g}",
@@ -61,5 +62,5 @@ def theory_facts(t: Theory) -> dict[str, str]:
         "γ": f"1 − {t.rate_gap:.6g}",
         "G at ᾱ": "\n".join(matrix),
         "complexity": f"{t.complexity:.6g} × log(1/ε) gradients a node",
-        "big data": f"{'yes' if t.is_big_data else 'no'}: κ²ψ/(1 − λ)² = {t.network:.3g}, m = {t.m}",
+        "big data": f"{regime}: κ²ψ/(1 − λ)² = {t.network:.3g}, m = {t.m}",
     }

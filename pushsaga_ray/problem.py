@@ -25,7 +25,7 @@ from pushsaga_ray.methods.links import Links
 from pushsaga_ray.models.catalog import architecture
 from pushsaga_ray.models.optimum import Cost, minimum
 
-DIGITS_L2 = 2e-3
+DIGITS_L2 = 1e-2
 """Larger than 1 / rows, so that a run on digits needs few rounds on any graph."""
 
 

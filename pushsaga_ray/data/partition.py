@@ -44,7 +44,7 @@ def _concentration(text: str) -> float:
 
 
 def _dirichlet(labels: Array, nodes: int, concentration: float, rng: Generator) -> list[Array]:
-    """Each class is spread by its own draw from Dirichlet(A): a small A means few classes a node."""
+    """Each class is spread by a draw from Dirichlet(A): a small A means few classes a node."""
     owner = np.empty(len(labels), int)
     for label in np.unique(labels):
         rows = np.flatnonzero(labels == label)

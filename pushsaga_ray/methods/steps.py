@@ -17,6 +17,10 @@ from pushsaga_ray.methods.smoothness import Smoothness
 
 _LOADS = 2.0 ** np.arange(-40, 0.6, 0.125)
 """The values of step × curvature at which the network's stability is worked out."""
+_MARGIN = 1.3
+"""On the curvature, since the nodes' costs are neither alike nor quadratic."""
+_TABLE_PACE = 0.6
+"""The descent in an epoch, step × μ × batches, past which the table's age sets the rate."""
 
 
 class Schedule(NamedTuple):
@@ -56,11 +60,11 @@ class StepRule:
         h = float(np.sqrt(local.max() * local.mean()))
         # Beyond the step at which the network's slowest mode lags behind the descent itself, a
         # longer one only slows the run down.
-        steps = _LOADS / (P["margin"] * h * self.links.graph.period)
+        steps = _LOADS / (_MARGIN * h * self.links.graph.period)
         step = steps[np.argmax(np.minimum(steps * mu, self._rates))]
         if self.method.estimator != "full":
             step = min(step, self._noise_limit(bound * data.typical + mu, h))
-            step = min(step, P["table"] / (mu * np.median(self.batches)))
+            step = min(step, _TABLE_PACE / (mu * np.median(self.batches)))
         return _rounded(step)
 
     def neural(self) -> float:
@@ -78,15 +82,12 @@ class StepRule:
     def _noise_limit(self, L: Array, h: float) -> float:
         """The noise of the samples must die out, in the nodes' mean and in their differences."""
         L = L * self.batches / self.rows
-        n = len(L)
-        gain = np.sum(1 / np.maximum(1 - np.abs(self._modes) ** 2, 1e-9))
-        if self.order == "atc":
-            gain = np.sum(np.abs(self._modes) ** 4 / np.maximum(1 - np.abs(self._modes) ** 2, 1e-9))
-        gain *= 1 / max(len(self._modes), 1)
-        mean = P["mean"] * n / L.mean()
-        return float(
-            min(mean, P["local"] / np.sqrt((L / self._weights).mean() * h * gain + 1e-300))
-        )
+        in_mean = len(L) / L.mean()
+        kept = np.abs(self._modes) ** 2
+        let_in = kept**2 if self.order == "atc" else 1
+        gain = np.sum(let_in / np.maximum(1 - kept, 1e-9)) / max(len(kept), 1)
+        in_differences = 1 / np.sqrt((L / self._weights).mean() * h * gain + 1e-300)
+        return float(min(in_mean, in_differences))
 
     @cached_property
     def _weights(self) -> Array:
@@ -107,9 +108,6 @@ class StepRule:
         """For each load, one minus the radius of the slowest mode, per round."""
         radius = mode_radius(self._modes, _LOADS[:, None], self.method.tracking, self.order)
         return np.asarray(1 - radius.max(axis=1, initial=0)) / self.links.graph.period
-
-
-P = {"margin": 1.3, "table": 0.6, "mean": 1.0, "local": 1.0}
 
 
 def _rounded(step: float) -> float:

@@ -76,7 +76,8 @@ def _claims(runs: Runs) -> list[Claim]:
 _METHOD = (
     "Every method uses the atc order, starts at zero, and steps by about 1/2L: 4.16 on MNIST and 2 "
     "on CIFAR-10. Linear means a fall of half a decade or more in the second half of the run, on a "
-    "line with R² ≥ 0.95; level means less than that fall; much faster means a gap 100 times smaller."
+    "line with R² ≥ 0.95; level means less than that fall; much faster means a gap 100 times "
+    "smaller."
 )
 EXPONENTIAL = Experiment("The exponential graph", _METHOD, _exponential, _claims, curves())
 GEOMETRIC = Experiment(

@@ -38,7 +38,7 @@ def _cases(scale: Scale) -> list[Case]:
 
 
 def _iterations(record: Record) -> float:
-    """The round at which the gap crosses the tolerance, on a line between two epochs' logarithms."""
+    """The round at which the gap crosses the tolerance, log-linear between two epochs."""
     if record.summary["status"] != "converged":
         return np.inf
     logs = np.log(np.maximum(record.column("gap")[-2:], 1e-16))
@@ -90,6 +90,7 @@ SPEEDUP = Experiment(
     "Speed-up over the centralised methods",
     "Exponential graphs. Push-SAGA and SAGA run to a gap of 1e-15 within 100 epochs, at the best "
     "step of n × (1/8, 1/4, 1/2, 1); the others run to 1e-3 within 25, at the best of n × (1/16, "
-    "1/8, 1/4, 1/2). Iterations are interpolated between epochs. Linear means at least 0.8 n for each n.",
+    "1/8, 1/4, 1/2). Iterations are interpolated between epochs. Linear means at least 0.8 n for "
+    "each n.",
     *(_cases, _claims, _figure),
 )

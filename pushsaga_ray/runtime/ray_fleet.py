@@ -45,7 +45,7 @@ class RayFleet:
                     f"After {waited:.0f} s, Ray still has no room for {state}. Add hosts, lower "
                     "--cpus-per-actor or --actors, check --pin, or raise --start-timeout."
                 )
-            if waited > 5 + len(self.actors) / 2 or absent:
+            if waited > 10 + len(self.actors) or absent:
                 show(f"Waiting for {state}")
 
     def call(self, name: str, arguments: dict[int, tuple[Any, ...]]) -> list[Any]:

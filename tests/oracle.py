@@ -1,0 +1,120 @@
+"""The recursions in plain NumPy: a dense B, a dense table, a loop over nodes. No product code."""
+
+import numpy as np
+
+SAMPLE, SNAPSHOT = 0, 1
+
+
+def uniform(*words):
+    """The documented draw: SplitMix64 over (seed, purpose, node, round)."""
+    h = 0
+    for word in words:
+        h = (h + word + 0x9E3779B97F4A7C15) % 2**64
+        h = (h ^ h >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        h = (h ^ h >> 27) * 0x94D049BB133111EB % 2**64
+        h ^= h >> 31
+    return (h >> 11) / 2**53
+
+
+def push_weights(n, edges):
+    A = np.eye(n)
+    for source, target in edges:
+        A[target, source] = 1
+    return A / A.sum(axis=0)
+
+
+def metropolis_weights(n, pairs):
+    degree = np.bincount(np.ravel(pairs), minlength=n)
+    W = np.zeros((n, n))
+    for a, b in pairs:
+        W[a, b] = W[b, a] = 1 / (1 + max(degree[a], degree[b]))
+    return W + np.diag(1 - W.sum(axis=0))
+
+
+def softmax_slopes(scores, label):
+    p = np.exp(scores - scores.max())
+    return p / p.sum() - np.eye(len(p))[label]
+
+
+def ridge(z, a, label):
+    return (a @ z - label) * a
+
+
+def logistic(z, a, label):
+    return (1 / (1 + np.exp(-a @ z)) - label) * a
+
+
+def softmax(z, a, label):
+    return np.outer(softmax_slopes(z.reshape(-1, len(a)) @ a, label), a).ravel()
+
+
+def two_layers(hidden, relu):
+    def gradient(z, a, label):
+        W1 = z[: hidden * len(a)].reshape(hidden, -1)
+        W2 = z[hidden * len(a) :].reshape(-1, hidden + 1)
+        h = np.maximum(W1 @ a, 0) if relu else 1 / (1 + np.exp(-W1 @ a))
+        slopes = softmax_slopes(W2 @ np.append(h, 1), label)
+        delta = (slopes @ W2[:, :-1]) * (h > 0 if relu else h * (1 - h))
+        return np.append(np.outer(delta, a), np.outer(slopes, np.append(h, 1)))
+
+    return gradient
+
+
+class Node:
+    """Its cost is the mean of its components, each of which is a fixed mini-batch."""
+
+    def __init__(self, number, A, labels, gradient, weight, batch, seed, z):
+        self.number, self.seed, self.m = number, seed, -(-len(A) // batch)
+
+        def component(j, z):
+            members = range(j, len(A), self.m)
+            return weight * self.m / len(A) * sum(gradient(z, A[r], labels[r]) for r in members)
+
+        self.component = component
+        self.table = np.array([component(j, z) for j in range(self.m)])
+        self.snapshot = z
+
+    def draw(self, k):
+        return int(uniform(self.seed, SAMPLE, self.number, k) * self.m)
+
+    def full(self, k, z):
+        return np.mean([self.component(j, z) for j in range(self.m)], axis=0)
+
+    def sampled(self, k, z):
+        return self.component(self.draw(k), z)
+
+    def saga(self, k, z):
+        j = self.draw(k)
+        fresh = self.component(j, z)
+        g = fresh - self.table[j] + self.table.mean(axis=0)
+        self.table[j] = fresh
+        return g
+
+    def svrg(self, k, z):
+        g = self.sampled(k, z) - self.sampled(k, self.snapshot) + self.full(k, self.snapshot)
+        if uniform(self.seed, SNAPSHOT, self.number, k) < 1 / self.m:
+            self.snapshot = z
+        return g
+
+
+def iterate(nodes, estimator, tracking, order, matrices, alpha, penalty, start, rounds):
+    """Every node's z after `rounds`. `alpha` gives the step of a round."""
+
+    def gradients(k, z):
+        return np.array([getattr(n, estimator)(k, v) for n, v in zip(nodes, z, strict=True)]) + penalty * z
+
+    x, y = np.tile(start, (len(nodes), 1)), np.ones((len(nodes), 1))
+    w = g = gradients(0, x)
+    for k in range(rounds):
+        B = matrices[k % len(matrices)]
+        x = B @ x - alpha(k) * w if order == "cta" else B @ (x - alpha(k) * w)
+        y = B @ y
+        fresh = gradients(k + 1, x / y)
+        if not tracking:
+            w = fresh
+        elif order == "cta":
+            w = B @ w + fresh - g
+        else:
+            w = B @ (w + fresh - g)
+        g = fresh
+    return x / y
