@@ -42,7 +42,9 @@ def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-_REAL_DATA = os.environ.get("PUSHSAGA_TEST_DATA") and Path(os.environ["PUSHSAGA_TEST_DATA"]).absolute()
+_REAL_DATA = (
+    os.environ.get("PUSHSAGA_TEST_DATA") and Path(os.environ["PUSHSAGA_TEST_DATA"]).absolute()
+)
 
 
 @pytest.fixture(scope="session")

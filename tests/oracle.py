@@ -101,7 +101,10 @@ def iterate(nodes, estimator, tracking, order, matrices, alpha, penalty, start, 
     """Every node's z after `rounds`. `alpha` gives the step of a round."""
 
     def gradients(k, z):
-        return np.array([getattr(n, estimator)(k, v) for n, v in zip(nodes, z, strict=True)]) + penalty * z
+        return (
+            np.array([getattr(n, estimator)(k, v) for n, v in zip(nodes, z, strict=True)])
+            + penalty * z
+        )
 
     x, y = np.tile(start, (len(nodes), 1)), np.ones((len(nodes), 1))
     w = g = gradients(0, x)

@@ -9,7 +9,17 @@ from pushsaga_ray.graphs import spectrum
 from pushsaga_ray.graphs.cut import cut, owners
 from tests.helpers import digraphs, train
 
-NAMES = "exponential ring ring-plus:0.3 geometric random:0.4 complete grid star one-peer".split()
+NAMES = [
+    "exponential",
+    "ring",
+    "ring-plus:0.3",
+    "geometric",
+    "random:0.4",
+    "complete",
+    "grid",
+    "star",
+    "one-peer",
+]
 
 
 def constants(topology, nodes=None):

@@ -17,7 +17,9 @@ def totals(driver):
     held = {name: sum(node[name] for node in nodes) for name in "xywg"}
     transit = dict.fromkeys("xyw", 0)
     for name in transit if "sent_y" in nodes[0] else ():
-        sent, heard = (sum(n[f"{side}_{name}"].sum((0, 1)) for n in nodes) for side in ("sent", "heard"))
+        sent, heard = (
+            sum(n[f"{side}_{name}"].sum((0, 1)) for n in nodes) for side in ("sent", "heard")
+        )
         transit[name] = sent - heard
     return held, transit
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import secrets
 import socket
 import sys
 import warnings
@@ -88,16 +89,11 @@ def connected(address: str | None = None) -> Iterator[None]:
         yield
         return
     with ExitStack() as stack:
-        if is_private(address):
-            stack.enter_context(mock.patch.dict(os.environ, _PRIVATE_ENVIRONMENT))
-        import ray
-
-        stack.callback(ray.shutdown)
         with warnings.catch_warnings(action="ignore"):
             if is_private(address):
                 _start_private(stack)
             else:
-                _join(address or os.environ["RAY_ADDRESS"])
+                _join(stack, address or os.environ["RAY_ADDRESS"])
         yield
 
 
@@ -110,9 +106,17 @@ def use_running_cluster() -> None:
 
 
 def _start_private(stack: ExitStack) -> None:
+    stack.enter_context(mock.patch.dict(os.environ, _PRIVATE_ENVIRONMENT))
     import ray
     from ray._private import node, ray_constants
+    from ray._raylet import AuthenticationTokenLoader
 
+    # A token of its own, which is forgotten afterwards and never stored in the user's home.
+    os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
+    tokens = AuthenticationTokenLoader.instance()
+    tokens.reset_cache()
+    stack.callback(tokens.reset_cache)
+    stack.callback(ray.shutdown)
     # Ray may have been imported before the environment was set.
     stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
     # Even with the dashboard off, Ray starts its process, which asks the cloud metadata
@@ -121,9 +125,10 @@ def _start_private(stack: ExitStack) -> None:
         ray.init("local", include_dashboard=False, _node_ip_address="127.0.0.1", **_QUIET)
 
 
-def _join(address: str) -> None:
+def _join(stack: ExitStack, address: str) -> None:
     import ray
 
+    stack.callback(ray.shutdown)
     host, _, port = address.rpartition("//")[2].rpartition(":")
     try:
         if address != "auto":

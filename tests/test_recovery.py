@@ -1,0 +1,177 @@
+"""Actors, hosts and drivers are killed, and the run ends as if nothing had happened."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+import ray
+
+import pushsaga_ray as ps
+from pushsaga_ray.runtime.cluster import connected
+from pushsaga_ray.runtime.ray_fleet import RayFleet
+from tests.helpers import assert_same_run, train, wait_until
+
+RUN = {"classes": (3, 8), "train_size": 90, "nodes": 3, "topology": "ring", "epochs": 6}
+ROUNDS_AN_EPOCH = 30
+
+
+def disturb(monkeypatch, harm, times=1):
+    """Call `harm(fleet)` during the fourth epoch."""
+    advance, calls = RayFleet.advance, []
+
+    def advance_with_harm(fleet, first, end, schedule):
+        if end > 3 * ROUNDS_AN_EPOCH and len(calls) < times:
+            calls.append(harm(fleet))
+        advance(fleet, first, end, schedule)
+
+    monkeypatch.setattr(RayFleet, "advance", advance_with_harm)
+    return calls
+
+
+def signal_last_actor(number):
+    def harm(fleet):
+        pid = ray.get(fleet.actors[-1].__ray_call__.remote(lambda _: os.getpid()))
+        os.kill(pid, number)
+        return pid
+
+    return harm
+
+
+class TestActors:
+    @pytest.fixture(scope="class", autouse=True)
+    def _ray(self):
+        with connected():
+            yield
+
+    @pytest.mark.parametrize(
+        ("options", "back_to"),
+        [
+            ({"transport": "refs", "checkpoint_every": 2}, 60),
+            ({"transport": "direct", "checkpoint_every": 2}, 60),
+            ({"transport": "refs", "checkpoint_every": 0}, 0),
+        ],
+        ids=str,
+    )
+    def test_a_killed_actor(self, monkeypatch, options, back_to):
+        disturb(monkeypatch, signal_last_actor(signal.SIGKILL))
+        result = train(**RUN, **options, actors=2, out="run")
+        assert result.recoveries == 1 and f"back at round {back_to}." in result.notes[-1]
+        assert_same_run(ps.load("run"), train(**RUN))
+
+    def test_a_hung_actor(self, monkeypatch):
+        def freeze(fleet):
+            fleet._settings = fleet._settings.replace(hang_timeout=1)
+            return signal_last_actor(signal.SIGSTOP)(fleet)
+
+        frozen = disturb(monkeypatch, freeze)
+        result = train(**RUN, actors=2, cpus_per_actor=0)
+        if psutil.pid_exists(frozen[0]):
+            os.kill(frozen[0], signal.SIGKILL)
+        assert "silent for 1 s" in result.notes[0]
+        assert_same_run(result, train(**RUN))
+
+    def test_recoveries_are_bounded_and_the_run_can_be_resumed(self, monkeypatch):
+        disturb(monkeypatch, signal_last_actor(signal.SIGKILL), times=9)
+        with pytest.raises(ps.RunError, match="Giving up"):
+            train(**RUN, actors=1, max_recoveries=1, checkpoint_every=1, out="run")
+        assert_same_run(ps.resume("run", actors="none", quiet=True), train(**RUN))
+
+
+class TestHosts:
+    @pytest.fixture(scope="class")
+    def cluster(self):
+        from ray.cluster_utils import Cluster
+
+        cluster = Cluster()
+        try:
+            for name in ("head", "north", "south"):
+                cluster.add_node(
+                    num_cpus=1, resources={name: 1}, include_dashboard=False, memory=2**31
+                )
+            ray.init(cluster.address, log_to_driver=False)
+            yield cluster
+        finally:
+            ray.shutdown()
+            cluster.shutdown()
+
+    @staticmethod
+    def hosts_of(fleet):
+        """The name of each actor's host."""
+        names = {n["NodeID"]: {"head", "north", "south"} & set(n["Resources"]) for n in ray.nodes()}
+        return [min(names[id]) for id in ray.get([actor.host.remote() for actor in fleet.actors])]
+
+    @pytest.mark.parametrize("update", ["cta", "atc"])
+    def test_direct_links_between_pinned_hosts(self, cluster, monkeypatch, update):
+        seen = disturb(monkeypatch, self.hosts_of)
+        pin = "0=south,1=head,2=north"
+        result = train(**RUN, update=update, actors="per-node", transport="direct", pin=pin)
+        assert seen == [["south", "head", "north"]]
+        assert_same_run(result, train(**RUN, update=update))
+
+    def test_a_sweep_needs_no_shared_storage(self, cluster):
+        result = ps.sweep(**RUN, step_size=[0.1, 0.2, 0.4], early_stopping=False, quiet=True)
+        assert [trial["status"] for trial in result.trials] == ["finished"] * 3
+
+    def test_a_killed_host(self, cluster, monkeypatch):
+        def kill_a_worker(fleet):
+            hosts = self.hosts_of(fleet)
+            cluster.remove_node(next(iter(cluster.worker_nodes)), allow_graceful=False)
+            return hosts
+
+        seen = disturb(monkeypatch, kill_a_worker)
+        result = train(**RUN, actors="per-node", checkpoint_every=1, out="run")
+        assert sorted(seen[0]) == ["head", "north", "south"] and result.recoveries >= 1
+        assert_same_run(result, train(**RUN))
+
+
+DRIVER = """
+import os, signal, sys
+from pushsaga_ray import cli
+from pushsaga_ray.runtime import checkpoints, driver
+
+moment, number = sys.argv[1], int(sys.argv[2])
+write, advance = checkpoints._write, driver.Driver._advance
+
+def write_half(file, checkpoint):
+    write(file, checkpoint)
+    if moment == "writing" and checkpoint.meta["progress"]["round"] == 120:
+        file.truncate(file.tell() // 2)
+        os.kill(os.getpid(), number)
+
+def advance_a_little(self, rounds):
+    advance(self, min(rounds, 10))
+    if moment == "training" and self.progress.round == 100:
+        os.kill(os.getpid(), number)
+
+checkpoints._write, driver.Driver._advance = write_half, advance_a_little
+sys.exit(cli.main(sys.argv[3:]))
+"""
+
+
+@pytest.mark.parametrize(
+    ("moment", "number", "actors", "code", "newest"),
+    [
+        ("training", signal.SIGKILL, "2", -9, "round-000000000090.npz"),
+        ("writing", signal.SIGKILL, "1", -9, "round-000000000120.npz.part"),
+        ("training", signal.SIGINT, "1", 130, "round-000000000100.npz"),
+        ("training", signal.SIGTERM, "none", 130, "round-000000000100.npz"),
+    ],
+)
+def test_a_killed_driver_resumes_and_leaves_no_process(moment, number, actors, code, newest):
+    flags = "run --classes 3,8 --train-size 90 --nodes 3 --topology ring --epochs 6 --out run"
+    flags += f" --checkpoint-every 1 --actors {actors}"
+    mark = {"STARTED_BY_TEST": os.getcwd()}
+    command = [sys.executable, "-c", DRIVER, moment, str(int(number)), *flags.split()]
+    assert subprocess.run(command, env=os.environ | mark).returncode == code
+    assert max(path.name for path in Path("run/checkpoint").iterdir()) == newest
+
+    def survivors():
+        processes = psutil.process_iter(["environ"])
+        return [p for p in processes if mark.items() <= (p.info["environ"] or {}).items()]
+
+    wait_until(lambda: not survivors(), seconds=90)
+    assert_same_run(ps.resume("run", actors="none", quiet=True), train(**RUN))

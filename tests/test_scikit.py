@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from pushsaga_ray import PushSAGAClassifier, PushSAGARegressor
+from tests.helpers import rows
+
+
+# One check compares two fits to 1e-7, which needs a tighter tolerance than the default.
+@parametrize_with_checks([PushSAGAClassifier(tolerance=1e-22), PushSAGARegressor(tolerance=1e-22)])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "classes"),
+    [
+        (PushSAGAClassifier, LogisticRegression(tol=1e-12, solver="newton-cg"), 3),
+        (PushSAGARegressor, Ridge(), 0),
+    ],
+)
+def test_weighted_coefficients_are_scikit_learns(ours, theirs, classes):
+    X, y = rows(classes=classes)
+    weights = np.random.default_rng(1).uniform(0.2, 3, len(y))
+    model = ours(preprocess="none").fit(X, y, sample_weight=weights)
+    theirs.fit(X, y, sample_weight=weights)
+    np.testing.assert_allclose(model.coef_, theirs.coef_, atol=1e-5)
+    np.testing.assert_allclose(model.intercept_, theirs.intercept_, atol=1e-5)
+
+
+def test_in_a_pipeline_and_a_grid_search():
+    X, y = rows(120)
+    pipeline = make_pipeline(StandardScaler(), PushSAGAClassifier(nodes=3))
+    search = GridSearchCV(pipeline, {"pushsagaclassifier__l2": [0.01, 100]}, scoring="neg_log_loss")
+    assert search.fit(X, np.array(["no", "yes"])[y]).best_params_ == {
+        "pushsagaclassifier__l2": 0.01
+    }
+    assert set(search.predict(X)) == {"no", "yes"}
+
+
+def test_too_few_epochs_give_a_warning():
+    with pytest.warns(ConvergenceWarning, match="raise epochs"):
+        PushSAGAClassifier(epochs=2).fit(*rows())

@@ -1,0 +1,73 @@
+"""What a stranger or a broken peer sends to an actor's own sockets changes nothing."""
+
+import secrets
+import shutil
+import stat
+
+import pytest
+import zmq
+
+from pushsaga_ray.methods.mixing import Exchange, Wiring
+from pushsaga_ray.runtime.sockets import HEADER, Keys, Sockets, socket_folder
+
+TOKEN = b"0123456789abcdef"
+
+
+@pytest.fixture
+def link():
+    """Block 1 sends to block 0, over TCP as between two hosts."""
+    folder, pairs = f"pushsaga-{secrets.token_hex(8)}", [zmq.curve_keypair() for _ in range(2)]
+    trusted = frozenset([pairs[1][0]])
+    receiver = Sockets(Wiring([1], []), Keys(TOKEN, folder, 0, 2, *pairs[0], trusted))
+    sender = Sockets(Wiring([], [[0]]), Keys(TOKEN, folder, 1, 2, *pairs[1], frozenset()))
+    peer = receiver.listen("here", "127.0.0.1")
+    sender.listen("there", None)
+    receiver.dial({})
+    sender.dial({0: peer})
+    assert stat.S_IMODE(socket_folder(folder).stat().st_mode) == 0o700
+    yield sender, receiver, peer
+    sender.close()
+    receiver.close()
+    shutil.rmtree(socket_folder(folder))
+
+
+@pytest.fixture
+def outsider():
+    context = zmq.Context()
+    yield context.socket(zmq.PUSH)
+    context.destroy(linger=0)
+
+
+def delivered(sender, receiver):
+    sender.swap(Exchange([b"true"], []))
+    return [bytes(message) for message in receiver.swap(Exchange([], [4]))]
+
+
+@pytest.mark.parametrize("has_a_key", [False, True])
+def test_a_peer_without_the_runs_key_is_never_heard(link, outsider, has_a_key):
+    sender, receiver, peer = link
+    if has_a_key:
+        outsider.curve_publickey, outsider.curve_secretkey = zmq.curve_keypair()
+        outsider.curve_serverkey = peer.public
+    monitor = outsider.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+    outsider.connect(peer.tcp)
+    outsider.send(HEADER.pack(TOKEN, 0, 1) + b"fake")
+    assert monitor.poll(30_000), "the receiver did not hang up"
+    assert delivered(sender, receiver) == [b"true"]
+
+
+def test_malformed_messages_are_dropped(link, outsider):
+    sender, receiver, peer = link
+    outsider.connect(peer.ipc)
+    for frame in (
+        b"",
+        b"short",
+        HEADER.pack(b"another run", 0, 1) + b"fake",
+        HEADER.pack(TOKEN, 0, 7) + b"fake",
+        HEADER.pack(TOKEN, -1, 1) + b"fake",
+        HEADER.pack(TOKEN, 2**40, 1) + b"fake",
+        HEADER.pack(TOKEN, 0, 1) + b"too long",
+    ):
+        outsider.send(frame)
+    assert receiver._inbox.poll(30_000)
+    assert [delivered(sender, receiver) for _ in range(2)] == [[b"true"]] * 2

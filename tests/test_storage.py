@@ -1,0 +1,119 @@
+"""Checkpoints and run folders: damage, full disks, two writers, S3 and earlier formats."""
+
+import json
+import resource
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pushsaga_ray as ps
+from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.results.lock import locked
+from tests.helpers import ROOT, assert_same_run, rows, train
+
+RUN = {"classes": (3, 8), "nodes": 3, "checkpoint_every": 1}
+
+
+def newest_checkpoint():
+    return max(Path("run/checkpoint").iterdir())
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:5000] + b"!?" + b[5002:]],
+    ids=["truncated", "empty", "altered"],
+)
+def test_a_damaged_checkpoint_is_passed_over(damage):
+    train(**RUN, epochs=3, out="run")
+    newest_checkpoint().write_bytes(damage(newest_checkpoint().read_bytes()))
+    result = ps.resume("run", epochs=5, quiet=True)
+    assert len(result.notes) == 1 and "is damaged" in result.notes[0]
+    assert_same_run(result, train(**RUN, epochs=5))
+
+
+def test_a_write_that_fails_leaves_the_last_checkpoint_whole():
+    train(**RUN, epochs=2, out="run")
+    good, limits = newest_checkpoint(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    content, handler = good.read_bytes(), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(content) // 2, limits[1]))
+    try:
+        with pytest.raises(ps.RunError, match=r"cannot be written.*What was saved before is whole"):
+            ps.resume("run", epochs=4, quiet=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert newest_checkpoint() == good and good.read_bytes() == content
+    assert_same_run(ps.resume("run", epochs=4, quiet=True), train(**RUN, epochs=4))
+
+
+def test_changed_data_or_settings_are_refused_and_nothing_is_lost():
+    X, y = rows()
+    np.savez("a.npz", X=X, y=y)
+    train(data="a.npz", epochs=1, out="run")
+    with pytest.raises(ps.InputError, match="--seed cannot change"):
+        ps.resume("run", seed=1)
+    X[0, 0] += 1e-9
+    np.savez("a.npz", X=X, y=y)
+    with pytest.raises(ps.InputError, match="The data has changed"):
+        ps.resume("run", epochs=2, quiet=True)
+    assert ps.load("run").epochs == 1
+
+
+def test_two_runs_cannot_write_to_one_folder():
+    with locked(Folder("run")), pytest.raises(ps.InputError, match="Another run is writing"):
+        train(epochs=1, out="run")
+
+
+def test_a_later_format_is_refused():
+    train(**RUN, epochs=1, out="run")
+    summary = Path("run/summary.json")
+    summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format_version": 99}))
+    with pytest.raises(ps.InputError, match="Upgrade pushsaga-ray"):
+        ps.load("run")
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
+        monkeypatch.setenv(name, "testing")
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = f"127.0.0.1:{server.get_host_and_port()[1]}"
+    client = boto3.client("s3", "us-east-1", endpoint_url=f"http://{endpoint}")
+    client.create_bucket(Bucket="runs")
+    yield f"s3://runs/first?endpoint_override={endpoint}&scheme=http&region=us-east-1"
+    server.stop()
+
+
+def test_a_run_on_s3_is_written_locked_and_resumed(bucket):
+    train(**RUN, epochs=2, out=bucket)
+    with locked(Folder(bucket)), pytest.raises(ps.InputError, match="Another run is writing"):
+        ps.resume(bucket, epochs=4)
+    assert not ps.resume(bucket, epochs=4, quiet=True).notes
+    assert_same_run(ps.load(bucket), train(**RUN, epochs=4))
+    assert not list(Path().iterdir())
+
+
+def test_a_stored_run_of_format_1_opens_predicts_and_resumes(pushsaga):
+    """The files in stored/format-1 are never made anew: every later release must open them."""
+    shutil.copytree(ROOT / "tests/stored/format-1", ".", dirs_exist_ok=True)
+    stored = ps.load("run")
+    assert (stored.format_version, stored.epochs, len(stored.history)) == (1, 3, 4)
+    code, out, _ = pushsaga("predict", "run", "table.csv")
+    printed, kept = (
+        np.array([line.split(",") for line in text.splitlines()])
+        for text in (out, Path("predictions.csv").read_text())
+    )
+    assert code == 0 and (printed[:, 0] == kept[:, 0]).all()
+    np.testing.assert_allclose(printed[1:, 1:].astype(float), kept[1:, 1:].astype(float))
+    assert pushsaga("report", "run")[0] == 0
+    resumed = ps.resume("run", epochs=6, quiet=True)
+    whole = ps.run("run/config.toml", quiet=True)
+    assert resumed.record.metrics[:4] == stored.record.metrics
+    np.testing.assert_allclose(resumed.model.nodes, whole.model.nodes, atol=1e-12)
