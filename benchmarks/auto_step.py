@@ -6,7 +6,9 @@ import statistics
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.harness import Data, mnist_problem
+from sklearn.datasets import load_breast_cancer
+
+from benchmarks.harness import Data, Options, mnist_problem
 from pushsaga_ray.api import execute
 from pushsaga_ray.config import Settings
 from pushsaga_ray.data.pool import Pool
@@ -21,9 +23,9 @@ SLOW = {("ring", 8): 10, ("ring", 32): 1000, ("geometric", 32): 10, ("star", 32)
 
 
 def cases(data: Data) -> Iterator[tuple[str, Pool, Settings]]:
-    sets = {
+    sets: dict[str, Options] = {
         "mnist": mnist_problem(data) | {"train_size": 4000},
-        "table": {"data": "digits", "preprocess": "standardize"},
+        "table": {"data": load_breast_cancer(return_X_y=True)},
     }
     for name, options in sets.items():
         base = Settings.create(**options, actors="none", threads=1, quiet=True, tolerance=1e-10)

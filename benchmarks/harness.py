@@ -3,14 +3,15 @@
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import psutil
 
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config import Settings, flag
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.problem import Inputs
 from pushsaga_ray.runtime.driver import Driver
@@ -19,6 +20,15 @@ from pushsaga_ray.runtime.progress import Reporter
 
 Contender = Callable[[], float]
 """Does a piece of work, and returns its seconds."""
+Options = dict[str, Any]
+
+PUSHSAGA = (sys.executable, "-m", "pushsaga_ray")
+ON_TWO_CORES: dict[str, Options] = {
+    "auto": {"actors": "auto"},
+    "one thread": {"actors": "none", "threads": 1},
+    "two threads": {"actors": "none", "threads": 2},
+    "two actors": {"actors": 2, "threads": 1, "transport": "direct"},
+}
 
 
 class Data(NamedTuple):
@@ -37,8 +47,14 @@ class Timing(NamedTuple):
         return f"{median} {unit} ({low} to {high})"
 
 
-def mnist_problem(data: Data) -> dict[str, Any]:
+def mnist_problem(data: Data) -> Options:
     return {"data": data.mnist, "classes": (2, 6), "train_size": 12000, "preprocess": "unit-norm"}
+
+
+def network_problem(source: str) -> Options:
+    """The paper's two-layer network on 500 nodes."""
+    network = {"nodes": 500, "topology": "geometric", "partition": "by-label"}
+    return network | {"data": source, "model": "mlp", "update": "atc", "step_size": 0.5}
 
 
 def interleaved(contenders: Mapping[str, Contender], repeats: int = 7) -> dict[str, Timing]:
@@ -61,6 +77,15 @@ def listing(timings: Mapping[str, Timing]) -> Iterator[str]:
     return (f"{name}: {timing}" for name, timing in timings.items())
 
 
+def ratio(timings: Mapping[str, Timing], over: str, under: str, target: str = "") -> str:
+    value = timings[over].median / timings[under].median
+    return f"{over} / {under}: {value:.2f}" + (f" (target: {target})" if target else "")
+
+
+def auto_against(timings: Mapping[str, Timing], placements: Iterable[str]) -> str:
+    return ratio(timings, "auto", min(placements, key=timings.__getitem__), "at most 1.2")
+
+
 @contextmanager
 def started(pool: Pool | None = None, **options: Any) -> Iterator[Driver]:
     """A run at round 0, whose actors declare no CPU so that contenders can wait side by side."""
@@ -69,6 +94,17 @@ def started(pool: Pool | None = None, **options: Any) -> Iterator[Driver]:
         driver = Driver(network, Reporter())
         driver.start()
         yield driver
+
+
+@contextmanager
+def side_by_side(placements: Mapping[str, Options], **shared: Any) -> Iterator[dict[str, Driver]]:
+    """One problem under each placement. List `auto` first, before a running Ray can sway it."""
+    pool = Pool.load(Settings.create(**shared))
+    with ExitStack() as stack:
+        yield {
+            name: stack.enter_context(started(pool, **shared | options))
+            for name, options in placements.items()
+        }
 
 
 def rounds_of(driver: Driver, count: int) -> Contender:
@@ -82,17 +118,23 @@ def rounds_of(driver: Driver, count: int) -> Contender:
     return timed(work, count)
 
 
-def peak_memory(*arguments: str) -> tuple[float, str]:
-    """Run `pushsaga`; return the most bytes that its process tree held, and what it printed.
+def peak_memory(**options: Any) -> tuple[float, str]:
+    """The most bytes that the process tree of `pushsaga run` holds, and its verdict.
 
     Shared pages are counted once (the proportional set size).
     """
-    command = [sys.executable, "-m", "pushsaga_ray", *arguments]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    flags = [f"{flag(name)}={value}" for name, value in options.items()]
+    with tempfile.TemporaryDirectory() as out:
+        command = [*PUSHSAGA, "run", *flags, "--out", out]
+        process = subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+        )
         root, peak = psutil.Process(process.pid), 0
         while process.poll() is None:
             with suppress(psutil.Error):
                 tree = [root, *root.children(recursive=True)]
                 peak = max(peak, sum(member.memory_full_info().pss for member in tree))
             time.sleep(0.25)
-        return peak, process.communicate()[0].strip()
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return peak, process.communicate()[0].partition("\n")[0]

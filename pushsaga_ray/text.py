@@ -20,7 +20,8 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
-} | {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 9)},
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -227,3 +227,11 @@ def test_toml_as_people_save_it(encoding):
     settings = ps.Settings.create("a.toml", nodes=3)
     assert (settings.step_size, settings.nodes) == (0.5, 3)
     assert ps.make_graph(settings.topology, 3).edges == 3
+
+
+def test_a_dropped_column_need_only_be_at_one_site():
+    Path("a.csv").write_text("id,x,label\n7,1,0\n8,2,1\n")
+    Path("b.csv").write_text("x,label\n3,0\n4,1\n")
+    assert train(shards="*.csv", drop="ID", epochs=1).model.encoder.schema.names == ["x"]
+    with pytest.raises(ps.InputError, match=r"Unknown --drop column 'ids'\. Did you mean 'id'"):
+        train(shards="*.csv", drop="ids")

@@ -47,8 +47,10 @@ def in_a_bare_home(code):
 
 def test_the_blocker_records_what_a_plain_ray_tries():
     code = """
-import os, time, ray
-ray.init("local", include_dashboard=False)
+import os, time
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+import ray
+ray.init("local", include_dashboard=False, _node_ip_address="127.0.0.1")
 for _ in range(600):
     if "169.254.169.254" in open(os.environ["ATTEMPTS"]).read():
         break

@@ -43,7 +43,8 @@ def signal_last_actor(number):
 
 class TestActors:
     @pytest.fixture(scope="class", autouse=True)
-    def _ray(self):
+    @classmethod
+    def _ray(cls):
         with connected():
             yield
 
@@ -83,7 +84,8 @@ class TestActors:
 
 class TestHosts:
     @pytest.fixture(scope="class")
-    def cluster(self):
+    @classmethod
+    def cluster(cls):
         from ray.cluster_utils import Cluster
 
         cluster = Cluster()

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
@@ -11,9 +12,11 @@ from pushsaga_ray import PushSAGAClassifier, PushSAGARegressor
 from tests.helpers import rows
 
 
-# One check compares two fits to 1e-7, which needs a tighter tolerance than the default.
-@parametrize_with_checks([PushSAGAClassifier(tolerance=1e-22), PushSAGARegressor(tolerance=1e-22)])
+@parametrize_with_checks([PushSAGAClassifier(), PushSAGARegressor()])
 def test_scikit_learns_checks(estimator, check):
+    if check.func.__name__.startswith("check_sample_weight_equivalence"):
+        # These compare two fits to 1e-7, which is closer than the default tolerance stops.
+        estimator = clone(estimator).set_params(tolerance=1e-22, nodes=2, epochs=None)
     check(estimator)
 
 

@@ -28,7 +28,8 @@ def test_a_sweep_ranks_stops_and_its_best_config_repeats(local_ray, pushsaga):
         for name in ("sweep", "trials")
     )
     assert code == 0 and "1 − λ" in out
-    assert [(row["topology"], row["edges"]) for row in table] == [("complete", "12"), ("ring", "4")]
+    assert {row["topology"]: row["edges"] for row in table} == {"complete": "12", "ring": "4"}
+    assert float(table[0]["epochs"]) <= float(table[1]["epochs"]) and "Configuration" not in out
     assert all(row["status"] == "converged" for row in table)
     assert [trial["status"] for trial in trials[-2:]] == ["diverged"] * 2
     assert {trial["status"] for trial in trials if trial["step_size"] == "0.001"} == {"stopped"}

@@ -50,26 +50,26 @@ def with_columns(
             raise InputError(f"{table.origin} has two columns called {name!r}. Rename one.")
         named[fold(name)] = name, column
 
-    def find(name: str, option: str) -> str:
+    def find(name: str) -> str:
         if fold(name) in named:
             return fold(name)
         if all(key.isdigit() for key in named):
             raise InputError(
                 f"{table.origin} has no header, so no column is called {name!r}. Add the header, "
-                f"or give {option} as a column's number, from 1."
+                "or give --target as a column's number, from 1."
             )
-        raise InputError(f"{table.origin}: {unknown(f'{option} column', name, named)}")
+        raise InputError(f"{table.origin}: {unknown('--target column', name, named)}")
 
     if options.labelled:
-        for key in {find(name, "--drop") for name in options.drop}:
-            del named[key]
+        dropped = tuple(fold(name) for name in options.drop if named.pop(fold(name), None))
+        table = replace(table, dropped=dropped)
         if len(named) < 2:
             raise InputError(
                 f"{table.origin} needs a label column and at least one more; it has only: "
                 f"{some(name for name, _ in named.values())}."
             )
         usual = [key for key in LABEL_NAMES if key in named]
-        key = find(options.target, "--target") if options.target else [*usual, *named][0]
+        key = find(options.target) if options.target else [*usual, *named][0]
         if not options.target and not usual:
             key = list(named)[-1]
             table = table.noting(f"the last column, {named[key][0]}, is the label (see --target).")

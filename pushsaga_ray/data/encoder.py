@@ -89,9 +89,11 @@ def survey(table: Table, schema: Schema, extremes: bool) -> Survey:
 
 
 def merge(parts: Sequence[Survey]) -> Survey:
-    rows, weight, present, total, nonzero = (
-        sum(getattr(part, name) for part in parts)
-        for name in ("rows", "weight", "present", "total", "nonzero")
+    def summed(name: str) -> Any:
+        return sum(getattr(part, name) for part in parts)
+
+    rows, weight, present, total, nonzero = map(
+        summed, ("rows", "weight", "present", "total", "nonzero")
     )
     mean = _mean(total, present)
     scatter: Any = sum(

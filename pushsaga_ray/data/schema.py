@@ -39,6 +39,7 @@ class Outline(NamedTuple):
     labels: ColumnOutline
     columns: dict[str, ColumnOutline]
     notes: tuple[str, ...]
+    dropped: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -165,6 +166,7 @@ def outline(table: Table, categorical: Sequence[str], classify: bool) -> Outline
         _outline(table, None, table.labels, classify),
         {n: _outline(table, n, c, fold(n) in forced) for n, c in table.columns.items()},
         table.notes,
+        table.dropped,
     )
 
 

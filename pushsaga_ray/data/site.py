@@ -17,7 +17,8 @@ from pushsaga_ray.data.columns import ReadOptions
 from pushsaga_ray.data.encoder import Encoder, Survey, fit_encoder, merge, survey
 from pushsaga_ray.data.schema import Outline, Schema, agree, outline, require_finite
 from pushsaga_ray.data.table import Label, Table, label_key
-from pushsaga_ray.errors import InputError, some
+from pushsaga_ray.errors import InputError, some, unknown
+from pushsaga_ray.text import fold
 
 
 class Selection(NamedTuple):
@@ -103,6 +104,10 @@ def describe(ask: Callable[..., list[Any]], settings: Settings) -> Description:
     """`ask(name, *arguments)` calls a method of every `Site`, and lists the answers."""
     selection = Selection.of(settings)
     outlines = ask("outline", selection)
+    dropped = {name for site in outlines for table in site for name in table.dropped}
+    for name in settings.drop:
+        if fold(name) not in dropped:
+            raise unknown("--drop column", name, outlines[0][0].columns)
     schema, notes = agree(
         [site[0] for site in outlines],
         [test for site in outlines for test in site[1:]],
@@ -146,13 +151,12 @@ def _usual(schema: Schema, density: float) -> str:
 def _kept(table: Table, selection: Selection) -> Table:
     assert table.labels is not None
     require_finite(table)
-    keep = ~table.labels.empty
+    labels, keep = table.labels, ~table.labels.empty
     if not keep.all():
         lines = f"{table.unit} {some(table.lines[~keep])}"
         table = table.noting(f"{(~keep).sum()} rows have no label and are left out ({lines}).")
-        assert table.labels is not None
     if selection.classes:
-        keep &= table.labels.positions(selection.classes) >= 0
+        keep &= labels.positions(selection.classes) >= 0
     if table.weights is not None:
         keep &= table.weights > 0
     return table if keep.all() else table.take(keep)

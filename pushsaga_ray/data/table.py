@@ -110,11 +110,13 @@ class Table:
     weights: Array | None = None
     unit: str = "row"
     notes: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
+    """Those columns of --drop that this file had."""
 
     def __len__(self) -> int:
         return len(self.lines)
 
-    def where(self, row: int) -> str:
+    def where(self, row: int | np.integer) -> str:
         return f"{self.origin}, {self.unit} {self.lines[row]}"
 
     def take(self, rows: Any) -> "Table":
@@ -132,7 +134,7 @@ class Table:
         if self.kind == "table" or self.shape != other.shape or self.weights is not None:
             raise InputError(f"--train-size reaches into {other.origin}, which cannot be joined.")
         assert self.labels is not None and other.labels is not None
-        stack = sparse.vstack if sparse.issparse(self.matrix) else np.vstack
+        stack: Any = sparse.vstack if sparse.issparse(self.matrix) else np.vstack
         return replace(
             self,
             lines=np.r_[self.lines, other.lines],

@@ -47,7 +47,7 @@ class Graph:
     @classmethod
     def from_matrices(cls, matrices: Sequence[Matrix]) -> "Graph":
         """The graph that cycles through these column-stochastic matrices."""
-        union = sum(matrices[1:], start=matrices[0]).tocsr()
+        union = sparse.csr_array(sum(matrices[1:], start=matrices[0]))
         union.sort_indices()
         targets, sources = (index.astype(np.int64) for index in union.tocoo().coords)
         phases = np.stack([B.tocsr()[targets, sources] for B in matrices])

@@ -70,7 +70,7 @@ class StepRule:
     def neural(self) -> float:
         """A network's curvature is not known beforehand, so a usual one is assumed."""
         h = 2 / self._weights.min()
-        stable = _LOADS[max(np.argmax(np.r_[self._rates, 0] <= 0) - 1, 0)]
+        stable = _LOADS[max(int(np.argmax(np.r_[self._rates, 0] <= 0)) - 1, 0)]
         step = stable / (h * self.links.graph.period)
         return _rounded(min(step, 0.02 * np.sqrt((self.rows / self.batches).sum()), 0.5))
 

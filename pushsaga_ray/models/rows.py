@@ -95,6 +95,7 @@ def stack_rows(matrices: Any, counts: Sequence[int], dtype: Any) -> Rows:
     first = next(matrices)
     if sparse.issparse(first):
         A = sparse.vstack([first, *matrices], format="csr", dtype=dtype)
+        A.sort_indices()  # or SciPy would later sort `values` in place, and a copy of `columns`
         return SparseRows(
             A.data, A.indices.astype(np.uint32), A.indptr.astype(np.int64), A.shape[1]
         )

@@ -47,17 +47,15 @@ class TorchModule:
     def of(cls, settings: Settings, schema: Schema) -> "TorchModule":
         """The user's module, copied, and tried on two blank rows."""
         classes, dtype = len(schema.classes or ()), getattr(torch, settings.dtype or "float32")
-        loss = settings.loss or ("cross-entropy" if classes else "mse")
+        loss: Any = settings.loss or ("cross-entropy" if classes else "mse")
         if not callable(loss) and loss not in LOSSES:
             raise unknown("loss", str(loss), LOSSES)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
             offers = {"shape": tuple(schema.shape), "inputs": schema.width, "outputs": classes or 1}
             module = _instance(settings.model, offers).to("cpu", dtype)
-            model = cls(
-                *(module, loss if callable(loss) else LOSSES[loss], tuple(schema.shape)),
-                *(schema.integers, classes, dtype, settings.device),
-            )
+            loss, shape = loss if callable(loss) else LOSSES[loss], tuple(schema.shape)
+            model = cls(module, loss, shape, schema.integers, classes, dtype, settings.device)
             return _tried(model)
 
     @cached_property

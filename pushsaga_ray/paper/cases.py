@@ -32,16 +32,16 @@ def records_of(
 def _run_all(
     cases: dict[str, Options], folder: Folder, address: str | None, reporter: Reporter
 ) -> None:
+    import ray
+
     from pushsaga_ray.problem import Problem
     from pushsaga_ray.runtime import memory
-    from pushsaga_ray.runtime.store import Pools, start_store
+    from pushsaga_ray.runtime.store import Pools, running_store
 
     pools = Pools({"actors": "auto", "quiet": True})
     needs = {n: sum(memory.need(Problem.of(pools.inputs(case)))) for n, case in cases.items()}
-    with cluster.connected(address):
-        import ray
-
-        store, task = start_store(pools), ray.remote(_run_case)
+    with cluster.connected(address), running_store(pools) as store:
+        task = ray.remote(_run_case)
         largest = max(host.memory for host in cluster.cluster_capacity().hosts)
         running = {
             task.options(memory=int(min(needs[name], largest))).remote(case, store): name

@@ -6,6 +6,7 @@ from pushsaga_ray.paper.experiment import (
     Case,
     Claim,
     Experiment,
+    Options,
     Runs,
     Scale,
     curves,
@@ -19,7 +20,7 @@ _LOST_AT = 32
 
 
 def _cases(scale: Scale) -> list[Case]:
-    task = scale.main | ({"classes": None, "train_size": 1792} if scale.quick else {})
+    task: Options = scale.main | ({"classes": None, "train_size": 1792} if scale.quick else {})
     task |= {"l2": 1.0, "tolerance": 1e-14, "epochs": 40}
     return [
         Case(f"{n} nodes", label, task | {"topology": graph, "nodes": n, "step_size": step})

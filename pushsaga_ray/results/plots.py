@@ -74,7 +74,7 @@ def main_metric(runs: Mapping[str, Record]) -> str:
 def draw(ax: Any, runs: Mapping[str, Record], x: str = "epoch", y: str | None = None) -> None:
     """A curve for each run. Runs of one method differ in their dashes."""
     y, seen = y or main_metric(runs), Counter[str]()
-    lines = []
+    lines: list[Any] = []
     for run in runs.values():
         algorithm, values = run.config["algorithm"], run.column(y)
         values = np.where(np.abs(values) < 1e100, values, np.nan)
@@ -125,11 +125,10 @@ def graph_figure(graph: Graph) -> Figure:
             ax.annotate("", end, start, arrowprops=arrow | {"color": colour, "lw": 0.9})
     else:
         ax.add_collection(LineCollection(list(ends), colors=colours, linewidths=0.4, alpha=0.7))
-    ax.scatter(
-        *points.T, s=260 if is_small else 3000 / n, color="#cfe6f5" if is_small else "#0072B2"
-    )
-    for name, point in zip(graph.names if is_small else (), points, strict=False):
-        ax.text(*point, literal(name[:16]), ha="center", va="center", fontsize=8)
+    size, colour = (260.0, "#cfe6f5") if is_small else (3000 / n, "#0072B2")
+    ax.scatter(points[:, 0], points[:, 1], size, color=colour)
+    for name, (x, y) in zip(graph.names if is_small else (), points, strict=False):
+        ax.text(x, y, literal(name[:16]), ha="center", va="center", fontsize=8)
     ax.margins(0.1)
     ax.set_xlabel("orange: one-way links; grey: two-way links", fontsize="small")
     return drawing

@@ -59,7 +59,7 @@ class Record:
                 for row in csv.DictReader(io.StringIO(contents[1].decode("utf-8-sig")))
             ]
             arrays = dict(np.load(io.BytesIO(contents[2])))
-            graph = Graph(**arrays | {"names": tuple(arrays["names"].tolist())})
+            graph = Graph(tuple(arrays.pop("names").tolist()), **arrays)
         except InputError:
             raise
         except Exception as error:

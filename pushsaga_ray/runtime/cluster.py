@@ -85,14 +85,13 @@ def cluster_capacity() -> Capacity:
 @contextmanager
 def connected(address: str | None = None) -> Iterator[None]:
     """Ray is usable inside. One that was running before is left as it is."""
-    if is_connected():
-        yield
-        return
     with ExitStack() as stack:
+        # A dead actor fails every round in flight, and Ray would log each of them.
+        stack.enter_context(mock.patch.dict(os.environ, RAY_IGNORE_UNHANDLED_ERRORS="1"))
         with warnings.catch_warnings(action="ignore"):
             if is_private(address):
                 _start_private(stack)
-            else:
+            elif not is_connected():
                 _join(stack, address or os.environ["RAY_ADDRESS"])
         yield
 
@@ -109,7 +108,7 @@ def _start_private(stack: ExitStack) -> None:
     stack.enter_context(mock.patch.dict(os.environ, _PRIVATE_ENVIRONMENT))
     import ray
     from ray._private import node, ray_constants
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     # A token of its own, which is forgotten afterwards and never stored in the user's home.
     os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)

@@ -74,7 +74,7 @@ class Driver:
         if self.progress.epoch < settings.epochs:
             return None
         is_short = trouble == "oscillating" or (trouble and self.pilot.tolerance)
-        return "stalled" if is_short else "finished"
+        return "stalled" if is_short or self.pilot.course.going_back else "finished"
 
     @property
     def share_done(self) -> float | None:
@@ -101,6 +101,9 @@ class Driver:
     def train_epoch(self) -> None:
         """Run to the end of the epoch, or to the next consistent round after an interrupt."""
         progress, began = self.progress, time.perf_counter()
+        if reason := self.pilot.course.going_back:
+            self.reporter.note(reason)
+            self._retreat()
         end = self.problem.last_round(progress.epoch + 1)
         while progress.round < end and not self.interrupt.is_set():
             self._advance(min(self._slice, end - progress.round))
@@ -108,13 +111,9 @@ class Driver:
         progress.bytes_sent += sent
         now = self.network.measure(iterates) if progress.round == end else None
         progress.seconds += time.perf_counter() - began
-        if now is None:
-            return
-        self._record(now)
-        reason = self.pilot.observe(progress.epoch, progress.round, now)
-        if reason and self.status is None:
-            self.reporter.note(reason)
-            self._retreat()
+        if now is not None:
+            self._record(now)
+            self.pilot.observe(progress.epoch, progress.round, now)
 
     def checkpoint(self) -> Checkpoint:
         meta = {
@@ -198,6 +197,7 @@ class Driver:
         is_exact = method.tracking and method.exact and not self.problem.settings.is_torch
         w = self.network.measure([best]).gradient if is_exact else None
         self.network.call("start", best, self.progress.round, w)
+        self.pilot.course.going_back = None
 
     def _record(self, now: Measurement) -> None:
         progress = self.progress

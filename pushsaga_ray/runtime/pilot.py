@@ -32,13 +32,16 @@ class Course:
     """The longest step that is still allowed after trouble."""
     retreats: int = 0
     trouble: Trouble | None = None
+    going_back: str | None = None
+    """Why the next epoch must start from the best point, if it must."""
 
     def stored(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Course":
-        return cls(**stored | {"watch": Watch(**stored["watch"])})
+        fields = dict(stored)
+        return cls(Watch(**fields.pop("watch")), **fields)
 
 
 def theory_of(problem: Problem, data: Smoothness) -> Theory:
@@ -96,8 +99,8 @@ class Pilot:
         scale = self.course.watch.start if s.model == "ridge" else 1.0
         return (1e-12 if s.dtype == "float64" else 1e-7) * (scale or 1.0)
 
-    def observe(self, epoch: int, k: int, now: Measurement) -> str | None:
-        """Take in an epoch. If the nodes must go back to `best`, return the reason."""
+    def observe(self, epoch: int, k: int, now: Measurement) -> None:
+        """Take in an epoch, and set the course for the next."""
         course, step = self.course, self.course.step
         # x − αw rounds away any step below ε‖x‖, and the tracker gathers rounding as it goes.
         noise = norm(now.z) / step + course.first_gradient_norm * math.sqrt(k)
@@ -110,12 +113,12 @@ class Pilot:
         course.trouble = self._referee.trouble(course.watch, reading)
         can_retreat = self._is_auto and course.retreats < _MOST_RETREATS
         if not can_retreat or course.trouble not in ("diverged", "oscillating"):
-            return None
+            return
         course.step = course.ceiling = step / (4 if course.trouble == "diverged" else 2)
         course.watch.since = course.watch.progressed = epoch
         course.retreats += 1
         trouble, course.trouble = course.trouble, None
-        return (
+        course.going_back = (
             f"Epoch {epoch}: the run {'diverges' if trouble == 'diverged' else 'oscillates'} at "
             f"step {step:g}. It goes back to its best point, with step {course.step:g}."
         )
@@ -123,6 +126,8 @@ class Pilot:
     @property
     def advice(self) -> str:
         trouble, title = self.course.trouble, self._settings.method.title
+        if self.course.going_back:
+            return "The step proved too long in the last epoch. Resume with more --epochs."
         if trouble is not None and self._leaks:
             return "Lost messages have drained mass from the network. Use --loss-protection."
         return "" if trouble is None else advice(trouble, self.course.step, title)

@@ -101,8 +101,9 @@ def _start(seat: Seat) -> Any:
 
 def _explained(error: BaseException) -> Exception:
     """Our own errors pass as they are. A lost process can be recovered from; a bug cannot."""
+    trace = str(error)
     while isinstance(error, exceptions.RayTaskError):
-        trace, error = error.traceback_str, error.cause
+        error = error.cause
     if isinstance(error, PushSagaError):
         return error
     if isinstance(error, exceptions.OutOfMemoryError):

@@ -1,7 +1,8 @@
 """One copy of the data, and one solve for F*, for the many runs of a sweep or an experiment."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -58,6 +59,16 @@ def start_store(pools: Pools) -> Any:
     """It runs on this host, which is the one that has the files."""
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
     return Store.options(scheduling_strategy=here).remote(pools)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def running_store(pools: Pools) -> Iterator[Any]:
+    """A store that ends with the block, though Tune holds on to its handle."""
+    store = start_store(pools)
+    try:
+        yield store
+    finally:
+        ray.kill(store)
 
 
 def pool_from(store: Any, changes: Mapping[str, Any]) -> Pool | None:

@@ -51,7 +51,7 @@ def sweep(config: str | os.PathLike[str] | None = None, /, **options: Any) -> Sw
         search.open(overwrite)
         with contextlib.suppress(KeyboardInterrupt):
             search.run(address, early_stopping)
-        result = SweepResult(search.trials, folder and str(folder))
+        result = SweepResult(search.trials, str(folder) if folder else None)
         if waiting := sum(trial.status == "waiting" for trial in search.trials):
             again = f" Run it again with --out {folder} to go on." if folder else ""
             search.reporter.say(f"Interrupted with {waiting} trials left.{again}")
@@ -124,12 +124,10 @@ class _Search:
         if not self._unfinished():
             return
         from pushsaga_ray.runtime import cluster
+        from pushsaga_ray.runtime.store import running_store
+        from pushsaga_ray.tuning.trials import GroupedASHA, run_trials
 
-        with cluster.connected(address):
-            from pushsaga_ray.runtime.store import start_store
-            from pushsaga_ray.tuning.trials import GroupedASHA, run_trials
-
-            store = start_store(self._pools)
+        with cluster.connected(address), running_store(self._pools) as store:
             parameters = {"fixed": self._pools.fixed, "store": store, "trials": self._changes}
             groups = {trial.number: trial.key(without=TUNED) for trial in self.trials}
             grace = max((self.trials[0].settings.epochs or 10) // 20, 3)

@@ -1,5 +1,7 @@
 """Running a sweep's trials on Tune, with ASHA among the trials that compete fairly."""
 
+import contextlib
+import io
 import logging
 import os
 import tempfile
@@ -92,6 +94,7 @@ def run_trials(
         mock.patch.object(logger, "propagate", False),
         mock.patch.object(logger, "handlers", [logging.NullHandler()]),
         warnings.catch_warnings(action="ignore"),
+        contextlib.redirect_stdout(io.StringIO()),  # Tune's banner, which `verbose` leaves on
     ):
         tune.Tuner(
             tune.with_parameters(_Trial, **parameters),

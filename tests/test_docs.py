@@ -1,0 +1,41 @@
+"""The docs' commands work, and their links lead somewhere."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_blocks(page):
+    """Run a page's `sh` and `python` blocks in order, and return what they print."""
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    shells, printed = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}, ""
+    for language, code in re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(), re.M | re.S):
+        printed += subprocess.check_output([*shells[language], code], env=environment, text=True)
+    return printed
+
+
+def test_the_several_sites_page_gives_the_pooled_model():
+    printed = run_blocks(ROOT / "docs/several-sites.md")
+    assert re.search(r"^balanced +no", printed, re.M) and "Converged" in printed
+    assert float(printed.split()[-1]) < 1e-5
+    predictions = Path("predictions.csv").read_text().splitlines()
+    assert predictions[0] == "prediction,p_barbera,p_barolo,p_grignolino"
+    assert len(predictions) == 179 and predictions[1].startswith("barolo,")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
