@@ -61,24 +61,31 @@ def open_text(path: Path) -> Iterator[IO[str]]:
 
 def _encoding(path: Path) -> str:
     with open_bytes(path) as file:
-        chunk = file.read(1 << 20)
+        chunk = file.read(2000)
         for mark, encoding in _MARKS:
             if chunk.startswith(mark):
                 return encoding
-        even, odd = chunk[0:2000:2].count(0), chunk[1:2000:2].count(0)
-        if abs(even - odd) > min(len(chunk), 2000) / 4:
+        even, odd = chunk[0::2].count(0), chunk[1::2].count(0)
+        if abs(even - odd) > len(chunk) / 4:
             return "utf-16-be" if even > odd else "utf-16-le"
         if even + odd:
             raise InputError(f"{path} is not a text file. Save it as CSV, in UTF-8.")
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while chunk:
-                decoder.decode(chunk)
-                chunk = file.read(1 << 20)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return "cp1252"
-        return "utf-8"
+    return "utf-8" if _is_utf8(path) else "cp1252"
+
+
+def _is_utf8(path: Path) -> bool:
+    """A file that is mostly UTF-8, but not wholly, would be garbled either way: it is refused."""
+    good = bad = first = 0
+    with open_bytes(path) as file:
+        for number, line in enumerate(file, 1):
+            if not line.isascii():
+                try:
+                    good += bool(line.decode())
+                except UnicodeDecodeError:
+                    bad, first = bad + 1, first or number
+    if good >= bad > 0:
+        raise InputError(f"{path}, line {first} is not UTF-8, as the others are. Type it again.")
+    return not bad
 
 
 def read_toml(path: Path) -> dict[str, Any]:

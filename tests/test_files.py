@@ -85,12 +85,18 @@ def test_parquet_and_a_data_frame_give_the_model_of_the_csv():
         ("", r"is empty"),
         ("a," * 20_001 + "label\n", r"the limit for a table is 20,000"),
         ("id,label\n" + "".join(f"n{i},{i % 2}\n" for i in range(40)), r"--drop 'id'"),
+        ("mass,label\n1 kg,a\n2 kg,b\n", r"line 2: '1 kg' is not a plain number"),
+        (CLEAN.encode().replace(b"2.25,g", b"2.25,\xe9"), r"line 3 is not UTF-8"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_faulty_table_is_refused_with_the_cause(content, message):
     with pytest.raises(ps.InputError, match=message):
         fitted(content)
+
+
+def test_a_row_of_totals_is_pointed_out():
+    assert "a total: label 'Total'." in fitted(CLEAN + "9.5,,56,Total\n").notes[-1]
 
 
 def test_empty_cells_and_rows_without_a_label_are_counted():
@@ -170,11 +176,11 @@ def test_a_faulty_libsvm_line_is_named(line):
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 def test_sparse_rows_give_the_model_of_their_dense_copy(preprocess, index):
     X, y = rows(80, 12, 3)
-    X[np.abs(X) < 1] = 0
+    X[:, 3:][np.abs(X[:, 3:]) < 1] = 0  # the full columns are centred, the others not
     A = sparse.csr_array(X)
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
     dump_svmlight_file(X, y, "a.svm")
-    options = {"nodes": 3, "epochs": 5, "step_size": 0.05, "preprocess": preprocess}
+    options = {"nodes": 3, "epochs": 5, "preprocess": preprocess}
     dense = train(data=(X, y), **options)
     for data in ((A, y), "a.svm"):
         np.testing.assert_allclose(train(data=data, **options).model.z, dense.model.z, atol=1e-12)

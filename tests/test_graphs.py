@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -134,7 +136,8 @@ def test_edge_lists_as_people_save_them(tmp_path, content):
 def test_graphml_networkx_and_a_matrix_give_one_graph():
     graph = nx.DiGraph([(0, 1), (0, 2), (1, 2), (2, 0)])
     nx.write_graphml(graph, "g.graphml")
-    sources = ("g.graphml", graph, nx.to_numpy_array(graph).T)
+    Path("wide.graphml").write_text(Path("g.graphml").read_text(), "utf-16")
+    sources = ("g.graphml", "wide.graphml", graph, nx.to_numpy_array(graph).T)
     for source in sources:
         B = ps.make_graph(source).matrix().toarray()
         assert np.allclose(B, [[1 / 3, 0, 1 / 2], [1 / 3, 1 / 2, 0], [1 / 3, 1 / 2, 1 / 2]])

@@ -16,7 +16,7 @@ EMPTY_UNLESS_LABEL = frozenset({"none", "nil", "missing", "-", "--", "–", "—
 
 _NUMBER = re.compile(r"[+-]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.I)
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-_NUMBER_LIKE = re.compile(r"[-+(<>~='$€£ ]*[0-9][0-9.,'’ ]*[%$€£) -]*")
+_NUMBER_LIKE = re.compile(r"[-+(<>~='$€£ ]*[0-9][0-9.,'’ ]*([%$€£) -]*| [a-zµ°/²]{1,3})")
 
 
 def number_in(text: str) -> float | None:
@@ -25,7 +25,7 @@ def number_in(text: str) -> float | None:
 
 
 def looks_numeric(word: str) -> bool:
-    """Whether a word is a number with decoration, such as $1,200.50. It is never a category."""
+    """Whether a word is a number with decoration, such as $1,200.50 or 3 kg: not a category."""
     return _NUMBER_LIKE.fullmatch(word) is not None
 
 

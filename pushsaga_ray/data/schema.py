@@ -241,6 +241,10 @@ def agree(
                 f"The training rows hold one class only ({some(classes)}); at least two are "
                 "needed. Check --target, --classes and --train-size."
             )
+    if model.kind == "table":
+        listed = {target: labels} | {n: [c[fold(n)] for c in by_key] for n in categories}
+        if lone := [f"{name} {v!r}" for name, parts in listed.items() for v in _lone_values(parts)]:
+            notes.append(f"In one row only, so perhaps a typing error or a total: {some(lone)}.")
     first, end = model.indices
     if model.kind == "libsvm":
         ranges = [site.indices for site in (*sites, *tests) if site.kind == "libsvm"]
@@ -274,6 +278,14 @@ def _is_text(name: str, parts: Sequence[ColumnOutline], forced: bool) -> bool:
     if word and not (is_text and all(part.values or not part.numbers for part in parts)):
         raise _stray_word(name, word)
     return is_text
+
+
+def _lone_values(parts: Sequence[ColumnOutline]) -> list[Label]:
+    counts: Counter[str] = Counter()
+    for part in parts:
+        for value, count in part.values.items():
+            counts[label_key(value)] += count
+    return [value for part in parts for value in part.values if counts[label_key(value)] == 1]
 
 
 def _merged_values(name: str, parts: Sequence[ColumnOutline]) -> list[Label]:

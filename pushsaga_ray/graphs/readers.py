@@ -13,7 +13,7 @@ from scipy import sparse
 from pushsaga_ray.config import MOST_NODES
 from pushsaga_ray.errors import InputError, some
 from pushsaga_ray.graphs.graph import Graph
-from pushsaga_ray.text import fold, natural_key, open_bytes, open_text, stem, suffix, tidy
+from pushsaga_ray.text import fold, natural_key, open_text, stem, suffix, tidy
 
 _HEADINGS = {
     "source": ("source", "from", "src", "sender"),
@@ -34,11 +34,12 @@ def from_file(path: Path, sites: Sequence[str] | None) -> Graph:
         return _from_edges(list(_edge_list(path)), [], sites, str(path))
     import networkx
 
-    with open_bytes(path) as file:
-        try:
-            graph = networkx.read_graphml(file)
-        except (SyntaxError, ValueError, KeyError, networkx.NetworkXError) as error:
-            raise InputError(f"{path} is not valid GraphML: {error}.") from None
+    with open_text(path) as file:
+        text = file.read().lstrip()
+    try:
+        graph = networkx.parse_graphml(text)
+    except (SyntaxError, ValueError, KeyError, IndexError, networkx.NetworkXError) as error:
+        raise InputError(f"{path} is not valid GraphML: {error}.") from None
     return from_networkx(graph, sites, str(path))
 
 
@@ -81,17 +82,18 @@ def _edge_list(path: Path) -> Iterator[Edge]:
     lines = [(n, line) for n, line in lines if line.strip(",;\t\x1a") and line[:4] != "sep="]
     delimiter = next((d for d in "\t;,|" if lines and d in lines[-1][1]), " ")
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
-    columns = [0, 1, 2]
+    columns, most_cells = [0, 1, 2], 3
     for position, (_, cells) in enumerate(rows[:10]):
         folded = [fold(cell) for cell in cells]
         found = [[i for i, c in enumerate(folded) if c in words] for words in _HEADINGS.values()]
         if found[0] and found[1]:
             columns, rows = [hits[0] for hits in found if hits], rows[position + 1 :]
+            most_cells = len(cells)
             break
     for number, cells in rows:
         where = f"{path}, line {number}"
         source, target, weight = [*(cells[i] if i < len(cells) else "" for i in columns), ""][:3]
-        if not source or not target or (columns == [0, 1, 2] and len(cells) > 3):
+        if not source or not target or len(cells) > most_cells:
             raise InputError(
                 f"{where}: expected source,target[,weight]; got {delimiter.join(cells)!r}."
             )
