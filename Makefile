@@ -11,7 +11,7 @@ install: .venv/installed
 	touch $@
 
 run: install
-	$(BIN)/pushsaga run --nodes 8 --topology ring-plus:0.3 --tolerance 1e-12
+	$(BIN)/pushsaga run --nodes 8 --topology ring-plus:0.3 --batch-size 4 --tolerance 1e-12
 
 test: install
 	$(BIN)/pytest

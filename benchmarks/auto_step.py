@@ -19,23 +19,31 @@ TOPOLOGIES = (
 )
 L2 = {"mnist": 1e-3, "table": 3e-2}
 SLOW = {("ring", 8): 10, ("ring", 32): 1000, ("geometric", 32): 10, ("star", 32): 10}
-"""Graphs on which the best step would need more than 200 epochs, and their factor on μ."""
+"""Graphs on which the best step would need more than 200 epochs, and their factor on μ, up to 1."""
+
+
+def rows(data: Data, name: str, is_long: bool) -> Options:
+    """The directed ring of 32 needs some 20,000 rounds even at κ ≈ 1. To fit those into 200
+    epochs, MNIST has all its rows there. The table has each row 20 times, and `unit-norm`, since
+    an intercept without a penalty keeps κ large whatever μ is.
+    """
+    if name == "mnist":
+        return mnist_problem(data) | ({} if is_long else {"train_size": 4000})
+    X, y = load_breast_cancer(return_X_y=True)
+    if is_long:
+        return {"data": (X.repeat(20, axis=0), y.repeat(20)), "preprocess": "unit-norm"}
+    return {"data": (X, y)}
 
 
 def cases(data: Data) -> Iterator[tuple[str, Pool, Settings]]:
-    sets: dict[str, Options] = {
-        "mnist": mnist_problem(data) | {"train_size": 4000},
-        "table": {"data": load_breast_cancer(return_X_y=True)},
-    }
-    for name, options in sets.items():
-        base = Settings.create(**options, actors="none", threads=1, quiet=True, tolerance=1e-10)
+    for name, topology, nodes in itertools.product(L2, TOPOLOGIES, (8, 32)):
+        options = rows(data, name, (topology, nodes) == ("ring", 32))
+        options |= {"topology": topology, "nodes": nodes, "tolerance": 1e-10}
+        l2 = min(L2[name] * SLOW.get((topology, nodes), 1), 1)
+        base = Settings.create(**options, l2=l2, actors="none", threads=1, quiet=True)
         pool = Pool.load(base)
-        for topology, nodes, update, partition in itertools.product(
-            TOPOLOGIES, (8, 32), ("cta", "atc"), ("iid", "by-label")
-        ):
-            l2 = L2[name] * SLOW.get((topology, nodes), 1)
-            case = {"topology": topology, "nodes": nodes, "update": update, "partition": partition}
-            yield name, pool, base.replace(**case, l2=l2)
+        for update, partition in itertools.product(("cta", "atc"), ("iid", "by-label")):
+            yield name, pool, base.replace(update=update, partition=partition)
 
 
 def best_of_grid(settings: Settings, pool: Pool, near: float) -> tuple[float, float]:
@@ -60,6 +68,8 @@ def run(data: Data) -> Iterator[str]:
         auto = execute(s.replace(epochs=1000), pool=pool)
         _, epochs = best_of_grid(s, pool, auto.step_size)
         failures += auto.status != "converged"
+        if epochs == math.inf:
+            raise RuntimeError(f"No step of the grid converges on {name} and {s.topology}.")
         ratios[s.topology, name, s.nodes, s.update, s.partition] = auto.epochs / epochs
         most = max(most, epochs)
     columns = list(itertools.product(L2, (8, 32)))

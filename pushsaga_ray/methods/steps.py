@@ -57,7 +57,7 @@ class StepRule:
         """The step for a linear model whose loss has this mean `curvature` at each node now."""
         mu = min(mu, float(curvature.mean()))
         local = (curvature * data.top + mu) / self._weights
-        h = float(np.sqrt(local.max() * local.mean()))
+        h = float(np.cbrt(local.max() * local.mean() ** 2))  # neighbours hold the steepest in check
         # Beyond the step at which the network's slowest mode lags behind the descent itself, a
         # longer one only slows the run down.
         steps = _LOADS / (_MARGIN * h * self.links.graph.period)

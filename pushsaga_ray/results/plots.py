@@ -92,7 +92,14 @@ def draw(ax: Any, runs: Mapping[str, Record], x: str = "epoch", y: str | None = 
         ax.xaxis.set_major_formatter(EngFormatter("B"))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=x != "seconds"))
     ax.set(xlabel=AXES[x], ylabel=AXES[y])
-    ax.legend(lines, map(literal, runs), fontsize="small", handlelength=3.5, framealpha=0.85)
+    labels = [literal(name) + _ending(run) for name, run in runs.items()]
+    ax.legend(lines, labels, fontsize="small", handlelength=3.5, framealpha=0.85)
+
+
+def _ending(run: Record) -> str:
+    """A run that overflows at once has no curve to show it."""
+    has_diverged = run.summary["status"] == "diverged"
+    return f" (diverged in epoch {run.summary['epochs']})" if has_diverged else ""
 
 
 def figure(runs: Mapping[str, Record], views: Sequence[tuple[str, str | None]] = ()) -> Figure:
