@@ -13,7 +13,7 @@ import psutil
 
 from pushsaga_ray.config import Settings, flag
 from pushsaga_ray.data.pool import Pool
-from pushsaga_ray.problem import Inputs
+from pushsaga_ray.inputs import Inputs
 from pushsaga_ray.runtime.driver import Driver
 from pushsaga_ray.runtime.network import Network
 from pushsaga_ray.runtime.progress import Reporter

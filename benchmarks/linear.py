@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from sklearn.linear_model import LogisticRegression
@@ -18,6 +19,11 @@ PLACEMENTS: dict[str, harness.Options] = {
     "one actor": {"actors": 1},
     "two actors": {"actors": 2, "transport": "direct"},
     "one actor, float32": {"actors": 1, "dtype": "float32"},
+}
+STEPS: dict[str, harness.Options] = {
+    "cta at 4.16": {},
+    "cta at 8": {"step_size": 8},
+    "atc at 8": {"update": "atc", "step_size": 8},
 }
 
 
@@ -53,14 +59,14 @@ def run(data: Data) -> Iterator[str]:
         contenders = {name: epochs_of(driver) for name, driver in drivers.items()}
         # A long fit, so that scikit-learn's checks of its input count for little.
         contenders["scikit-learn"] = timed(lambda: saga(A, labels, 20), 20)
-        times = harness.interleaved(contenders, 9)
+        times = harness.interleaved(contenders, 15)
         yield from (f"an epoch, {line}" for line in harness.listing(times))
         yield harness.ratio(times, "one actor", "scikit-learn", "at most 0.5")
         yield harness.auto_against(times, ("one actor", "two actors"))
 
-        def to_the_optimum() -> float:
+        def to_the_optimum(options: harness.Options) -> float:
             limits = {"tolerance": 1e-15, "epochs": 70, "optimum": True}
-            with harness.started(pool, **problem | limits, actors=1) as driver:
+            with harness.started(pool, **problem | limits | options, actors=1) as driver:
                 while driver.status is None:
                     driver.train_epoch()
                 assert driver.status == "converged"
@@ -72,8 +78,9 @@ def run(data: Data) -> Iterator[str]:
             for epochs in range(15, 100)
             if objective(A, labels, saga(A, labels, epochs)) - optimum <= 1e-15
         )
-        theirs = timed(lambda: saga(A, labels, needed))
-        times = harness.interleaved({"one actor": to_the_optimum, "scikit-learn": theirs}, 5)
+        contenders = {name: partial(to_the_optimum, options) for name, options in STEPS.items()}
+        contenders["scikit-learn"] = timed(lambda: saga(A, labels, needed))
+        times = harness.interleaved(contenders, 5)
     yield from (f"to 1e-15, {line}" for line in harness.listing(times))
     yield f"scikit-learn needs {needed} epochs"
-    yield harness.ratio(times, "one actor", "scikit-learn", "below 1")
+    yield from (harness.ratio(times, name, "scikit-learn", "below 1") for name in STEPS)

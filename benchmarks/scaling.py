@@ -35,9 +35,9 @@ def run(data: Data) -> Iterator[str]:
         small = stack.enter_context(harness.started(**problem(SIZES[0]), actors="auto"))
         peaks = [peak_bytes(n) for n in SIZES]
         large = stack.enter_context(harness.side_by_side(harness.ON_TWO_CORES, **problem(SIZES[1])))
-        contenders = {name: harness.rounds_of(driver, 30) for name, driver in large.items()}
-        contenders["1,000 nodes"] = harness.rounds_of(small, 300)
-        times = harness.interleaved(contenders, 11)
+        contenders = {name: harness.rounds_of(driver, 20) for name, driver in large.items()}
+        contenders["1,000 nodes"] = harness.rounds_of(small, 200)
+        times = harness.interleaved(contenders, 31)
     yield from harness.listing(times)
     yield harness.ratio(times, "auto", "1,000 nodes", "at most 12")
     yield harness.auto_against(times, large.keys() - {"auto"})

@@ -16,7 +16,7 @@ def theory(**options: Any) -> Theory:
     >>> round(theory(data="digits", nodes=4).graph.lam, 4)
     0.3333
     """
-    from pushsaga_ray.problem import Inputs
+    from pushsaga_ray.inputs import Inputs
     from pushsaga_ray.runtime.network import Network
     from pushsaga_ray.runtime.pilot import theory_of
     from pushsaga_ray.runtime.progress import Reporter

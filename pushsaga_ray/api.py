@@ -7,15 +7,13 @@ from typing import Any
 from pushsaga_ray.config import MAY_CHANGE_ON_RESUME, PYTHON_OBJECT, Settings, check_keys, flag
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.problem import Inputs
+from pushsaga_ray.inputs import Inputs
 from pushsaga_ray.results.folder import Folder
 from pushsaga_ray.results.lock import locked
 from pushsaga_ray.results.model import Model
 from pushsaga_ray.results.record import RUN_FILES, Record, read_config
 from pushsaga_ray.results.result import Result
-from pushsaga_ray.runtime.network import Network
 from pushsaga_ray.runtime.progress import reporter_for
-from pushsaga_ray.runtime.session import Session
 
 Location = str | os.PathLike[str]
 
@@ -73,5 +71,9 @@ def execute(
                     f"resume {folder}`, or pass --overwrite."
                 )
         reporter = stack.enter_context(contextlib.closing(reporter_for(settings.quiet)))
-        network = Network(Inputs.load(settings, pool), reporter, nested)
-        return Session(network, reporter, folder, resuming).run()
+        inputs = Inputs.load(settings, pool)
+        # Only now, so that bad input does not wait for Numba.
+        from pushsaga_ray.runtime.network import Network
+        from pushsaga_ray.runtime.session import Session
+
+        return Session(Network(inputs, reporter, nested), reporter, folder, resuming).run()

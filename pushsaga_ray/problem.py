@@ -2,10 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,51 +11,16 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.config import Settings
 from pushsaga_ray.data import sources
-from pushsaga_ray.data.partition import partition
-from pushsaga_ray.data.pool import Pool
-from pushsaga_ray.data.site import Description, Selection, Site
-from pushsaga_ray.errors import InputError
-from pushsaga_ray.graphs.build import graph_for
+from pushsaga_ray.data.site import Description
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.spectrum import stationary
-from pushsaga_ray.graphs.topologies import TOPOLOGIES
+from pushsaga_ray.inputs import Inputs, absolute_paths
 from pushsaga_ray.methods.links import Links
 from pushsaga_ray.models.catalog import architecture
 from pushsaga_ray.models.optimum import Cost, minimum
 
 DIGITS_L2 = 1e-2
 """Larger than 1 / rows, so that a run on digits needs few rounds on any graph."""
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """The graph, and where each node's rows come from: a pool, or a file that it opens itself."""
-
-    settings: Settings
-    graph: Graph
-    pool: Pool | None
-    parts: list[Any]
-    """For each node, its rows of the pool or the path of its shard."""
-
-    @classmethod
-    def load(cls, settings: Settings, pool: Pool | None = None) -> "Inputs":
-        if settings.shards is not None:
-            paths = sources.shard_paths(settings.shards)
-            for path in () if settings.address or settings.pin else paths.values():
-                if not Path(path).is_file():
-                    raise InputError(f"The shard {path} is not a file. For other hosts, see --pin.")
-            return cls(settings, graph_for(settings, list(paths)), None, list(paths.values()))
-        graph = graph_for(settings)
-        pool = pool or Pool.load(settings)
-        parts = partition(settings.partition, pool.labels, graph.nodes, settings.seed)
-        return cls(settings, graph, pool, parts)
-
-    def site(self, node: int) -> Site | tuple[Any, ...]:
-        """A node's site, or the arguments with which it opens it. Node 0 holds a test file."""
-        if self.pool is not None:
-            return self.pool.share(self.parts[node], node, self.graph.nodes)
-        test = absolute_paths(dict(self.settings))["test_data"] if node == 0 else None
-        return self.parts[node], Selection.of(self.settings), test
 
 
 @dataclass(frozen=True)
@@ -170,17 +133,3 @@ def _settled(s: Settings, data: Description, rows: Array) -> Settings:
     }
     settled = {name: value for name, value in defaults.items() if getattr(s, name) is None}
     return s.model_copy(update=absolute_paths(dict(s) | settled | {"data": source}))
-
-
-def absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options with paths that hold in any working directory."""
-    changed = dict(options)
-    for name in ("data", "test_data", "topology"):
-        value = options.get(name)
-        is_name = sources.is_named(value) or (isinstance(value, str) and value in TOPOLOGIES)
-        if isinstance(value, str | Path) and not is_name and Path(value).expanduser().exists():
-            changed[name] = str(Path(value).expanduser().absolute())
-    if shards := options.get("shards"):
-        patterns = [shards] if isinstance(shards, str | Path) else shards
-        changed["shards"] = [str(Path(pattern).expanduser().absolute()) for pattern in patterns]
-    return changed

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import strategies
 
 import pushsaga_ray as ps
-from pushsaga_ray.problem import Inputs
+from pushsaga_ray.inputs import Inputs
 from pushsaga_ray.runtime.driver import Driver
 from pushsaga_ray.runtime.network import Network
 from pushsaga_ray.runtime.progress import Reporter

@@ -115,6 +115,13 @@ def test_one_node_one_row_a_node_and_one_class_a_node(network):
     assert train(data=rows(24), **network).status == "converged"
 
 
+@pytest.mark.parametrize("features", [5, 1100])
+@pytest.mark.parametrize("update", ["cta", "atc"])
+def test_threads_and_tiles_do_not_change_the_bits(features, update):
+    options = {"data": rows(70, features), "nodes": 7, "epochs": 2, "update": update}
+    assert_same_run(train(**options, threads=2), train(**options, threads=1))
+
+
 def test_float32_reaches_its_own_floor():
     result = train(data=rows(200), dtype="float32")
     assert result.status == "converged" and result.model.nodes.dtype == np.float32

@@ -15,16 +15,23 @@ _CACHED_BYTES = 1 << 23
 """Larger arrays are taken to come from memory, and their rows are asked for ahead."""
 
 
-def make_tiles(rows: int, size: int, dtype: Any, threads: int) -> Array:
+def prepared(v: Array, threads: int) -> tuple[Any, Array]:
+    """The kernel for arrays like v, and its tiles. Threads share narrow rows out, not columns."""
+    if v.strides[0] <= _LEAST_ROW_BYTES:
+        return mix_narrow.using(threads), _tiles(v, 1)
+    return mix.using(threads), _tiles(v, threads)
+
+
+def _tiles(v: Array, threads: int) -> Array:
     """Scratch space: for each thread, a copy of some columns of every row, sized for the cache.
 
     Its rows start on cache lines, so that no vector load straddles two.
     """
-    line = 64 // np.dtype(dtype).itemsize
+    (rows, size), line = v.shape, 64 // v.itemsize
     row_bytes = max(_TILE_BYTES // rows, _LEAST_ROW_BYTES)
-    tiles = threads * math.ceil(size * np.dtype(dtype).itemsize / row_bytes / threads)
+    tiles = threads * math.ceil(size * v.itemsize / row_bytes / threads)
     width = line * math.ceil(size / tiles / line)
-    memory = np.zeros(threads * rows * width + line, dtype)
+    memory = np.zeros(threads * rows * width + line, v.dtype)
     start = -memory.ctypes.data % 64 // memory.itemsize
     return memory[start : start + threads * rows * width].reshape(threads, rows, width)
 
@@ -60,6 +67,29 @@ def mix(
                     fetch(w[i + 2, lo:hi])
                 edges = slice(starts[i], starts[i + 1])
                 _sum(v[i, lo:hi], tile, sources[edges], weights[edges], after, w[i, lo:hi])
+
+
+@Kernel
+def mix_narrow(
+    v: Array,
+    starts: Array,
+    sources: Array,
+    weights: Array,
+    w: Array,
+    before: float,
+    after: float,
+    tiles: Array,
+) -> None:
+    """`mix` for whole rows in one tile."""
+    tile, nodes = tiles[0], len(starts) - 1
+    for r in prange(len(v)):
+        if before and r < nodes:
+            _descend(tile[r], v[r], v.dtype.type(before), w[r])
+        else:
+            _copy(tile[r], v[r])
+    for i in prange(nodes):
+        first, end = starts[i], starts[i + 1]
+        _sum(v[i], tile, sources[first:end], weights[first:end], after, w[i])
 
 
 @device

@@ -1,5 +1,6 @@
 """B as one block sees it: edges inside are memory reads, edges across are messages."""
 
+import itertools
 from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +41,27 @@ class Plan(NamedTuple):
     sent_rows: list[Array]
     heard_rows: list[Array]
     used_links: int
+    routes: dict[int, "Route"]
+    """For the exchange that begins with an array, by the array's id."""
+
+
+class Route(NamedTuple):
+    """Where the bytes of one exchange's messages lie in the state, piece by piece."""
+
+    sent: list[list[memoryview]]
+    heard: list[list[tuple[memoryview, slice]]]
+    """Each piece with its place in the message."""
+    sizes: list[int]
+
+    @classmethod
+    def of(cls, plan: Plan, arrays: Sequence[Array]) -> "Route":
+        heard = []
+        for rows in plan.heard_rows:
+            pieces = _pieces(arrays, rows)
+            places = itertools.pairwise(itertools.accumulate(map(len, pieces), initial=0))
+            heard.append([(piece, slice(*at)) for piece, at in zip(pieces, places, strict=True)])
+        sizes = [sum(len(piece) for piece, _ in message) for message in heard]
+        return cls([_pieces(arrays, rows) for rows in plan.sent_rows], heard, sizes)
 
 
 class Mixer:
@@ -80,11 +102,8 @@ class Mixer:
     def attach(self, state: State, threads: int) -> None:
         """Take the arrays to mix. They must have `self.ghosts` ghost rows."""
         self.state = state
-        rows, size = state.x.shape
-        self._tiles = mix_kernel.make_tiles(rows, size, state.x.dtype, threads)
-        self._thin_tile = mix_kernel.make_tiles(rows, 1, state.x.dtype, 1)
-        self._kernel = mix_kernel.mix.using(threads)
-        self._thin_kernel = mix_kernel.mix.using(1)
+        self._kernel, self._tiles = mix_kernel.prepared(state.x, threads)
+        self._thin_kernel, self._thin_tile = mix_kernel.prepared(state.y, 1)
         self._cycle = []
         for k in range(0 if self.links.is_random else self.graph.period):
             plan = self._plan(k)
@@ -107,12 +126,16 @@ class Mixer:
         for v in arrays:
             self.bytes_sent += plan.used_links * v.strides[0]
         if plan.sent_rows:
-            messages = [self._pack(arrays, rows, first_descend) for rows in plan.sent_rows]
-            row_bytes = sum(v.strides[0] for v in arrays)
-            inbox = yield Exchange(messages, [len(rows) * row_bytes for rows in plan.heard_rows])
-            for message, rows in zip(inbox, plan.heard_rows, strict=True):
-                for v, part in zip(arrays, unpack(message, arrays, len(rows)), strict=True):
-                    v[rows] = part
+            key = id(arrays[0])
+            route = plan.routes.get(key) or plan.routes.setdefault(key, Route.of(plan, arrays))
+            if first_descend:
+                outbox = [self._descended(arrays, rows, first_descend) for rows in plan.sent_rows]
+            else:
+                outbox = [b"".join(pieces) for pieces in route.sent]
+            inbox = yield Exchange(outbox, route.sizes)
+            for message, pieces in zip(map(memoryview, inbox), route.heard, strict=True):
+                for piece, place in pieces:
+                    piece[:] = message[place]
         if not self._cycle and arrays[0] is self.state.x:
             weights = self.links.hold_back(plan.weights, self.known, self.state.y[:, 0])
             self._B = self._compress((weights * ~self.links.lost(k))[self.incoming])
@@ -137,7 +160,7 @@ class Mixer:
             return np.asarray(self.row[np.unique(self.graph.sources[edges[weights[edges] > 0]])])
 
         sent, heard = ([rows(e) for e in group] for group in (self.edges_to, self.edges_from))
-        return Plan(weights, sent, heard, int(np.count_nonzero(weights[self.outgoing])))
+        return Plan(weights, sent, heard, int(np.count_nonzero(weights[self.outgoing])), {})
 
     def _compress(self, weights: Array) -> tuple[Array, Array, Array]:
         """The block's rows of B in CSR form, from the weights of its in-edges."""
@@ -146,17 +169,13 @@ class Mixer:
         starts = np.searchsorted(targets, np.arange(len(self.nodes) + 1))
         return starts, self.source_rows[used], weights[used].astype(self.state.x.dtype)
 
-    def _pack(self, arrays: Sequence[Array], rows: Array, alpha: float) -> bytes:
+    def _descended(self, arrays: Sequence[Array], rows: Array, alpha: float) -> bytes:
         parts = [v.take(rows, axis=0) for v in arrays]
-        if alpha:
-            parts[0] -= alpha * self.state.w.take(rows, axis=0)
+        parts[0] -= alpha * self.state.w.take(rows, axis=0)
         return b"".join(parts)  # type: ignore[arg-type]
 
 
-def unpack(message: Any, arrays: Sequence[Array], rows: int) -> list[Array]:
-    """Views of a message that holds `rows` rows of each of `arrays`, one array after another."""
-    parts, offset = [], 0
-    for v in arrays:
-        parts.append(np.ndarray((rows, *v.shape[1:]), v.dtype, message, offset))
-        offset += parts[-1].nbytes
-    return parts
+def _pieces(arrays: Sequence[Array], rows: Array) -> list[memoryview]:
+    """The bytes of these rows of one array after another, a piece for each run of rows."""
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else []
+    return [v[run[0] : run[-1] + 1].data.cast("B") for v in arrays for run in runs]

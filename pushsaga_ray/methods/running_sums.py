@@ -8,12 +8,13 @@ of floats (high, low), whose low part holds what rounding drops from the high on
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel
-from pushsaga_ray.methods.mixing import Exchange, Exchanges, Mixer, unpack
+from pushsaga_ray.methods.mixing import Exchange, Exchanges, Mixer
 from pushsaga_ray.methods.state import State
 
 
@@ -67,7 +68,7 @@ class RunningSumMixer(Mixer):
                 [len(edges) * sum(2 * v.strides[0] for v in arrays) for edges in due],
             )
             for message, edges in zip(inbox, due, strict=True):
-                parts = [part.copy() for part in unpack(message, sums, len(edges))]
+                parts = [part.copy() for part in _unpack(message, sums, len(edges))]
                 self._receive(arrays, parts, edges, np.arange(len(edges)))
 
     def _receive(
@@ -90,6 +91,15 @@ class RunningSumMixer(Mixer):
                 ("heard", self._heard, in_cuts),
             )
         }
+
+
+def _unpack(message: Any, arrays: Sequence[Array], rows: int) -> list[Array]:
+    """Views of a message that holds `rows` rows of each of `arrays`, one array after another."""
+    parts, offset = [], 0
+    for v in arrays:
+        parts.append(np.ndarray((rows, *v.shape[1:]), v.dtype, message, offset))
+        offset += parts[-1].nbytes
+    return parts
 
 
 @Kernel

@@ -17,7 +17,6 @@ from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.schema import Schema, require_finite
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.models.catalog import architecture
 from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.text import fold
 
@@ -44,6 +43,8 @@ class Model:
 
     @cached_property
     def architecture(self) -> Any:
+        from pushsaga_ray.models.catalog import architecture
+
         return architecture(self.settings, self.encoder)
 
     def read(self, X: Any) -> Table:

@@ -21,7 +21,6 @@ _PRIVATE_ENVIRONMENT = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
-_QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 
 
 class Host(NamedTuple):
@@ -121,7 +120,7 @@ def _start_private(stack: ExitStack) -> None:
     # Even with the dashboard off, Ray starts its process, which asks the cloud metadata
     # addresses where it runs. Nothing here needs that process.
     with mock.patch.object(node.Node, "start_api_server"):
-        ray.init("local", include_dashboard=False, _node_ip_address="127.0.0.1", **_QUIET)
+        _init_quietly("local", include_dashboard=False, _node_ip_address="127.0.0.1")
 
 
 def _join(stack: ExitStack, address: str) -> None:
@@ -134,12 +133,20 @@ def _join(stack: ExitStack, address: str) -> None:
             socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
         # Ray's own retries would take many minutes.
         with mock.patch("ray._private.ray_constants.NUM_REDIS_GET_RETRIES", 2):
-            ray.init(address, **_QUIET)
+            _init_quietly(address)
     except Exception as error:
         raise InputError(
             f"No Ray cluster can be joined at {address} ({str(error).strip()}). --address is "
             "HOST:PORT of a running head, or auto; leave it out for a private local Ray."
         ) from None
+
+
+def _init_quietly(address: str, **options: Any) -> None:
+    """Without the listener, which prints a warning whenever there are more actors than cores."""
+    import ray
+
+    with mock.patch("ray._private.worker.listen_error_messages"):
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
 def _cgroup(name: str) -> list[int]:

@@ -13,9 +13,10 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.site import describe
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.cut import owners
+from pushsaga_ray.inputs import Inputs
 from pushsaga_ray.methods.smoothness import Smoothness
 from pushsaga_ray.models.optimum import minimum
-from pushsaga_ray.problem import Inputs, Problem, pooled_optimum
+from pushsaga_ray.problem import Problem, pooled_optimum
 from pushsaga_ray.runtime import cluster, memory
 from pushsaga_ray.runtime.fleet import Fleet, LocalFleet
 from pushsaga_ray.runtime.placement import needs_ray, place

@@ -5,9 +5,11 @@ On one host it passes through a socket in a folder that only this user can enter
 it is encrypted with CURVE, and only the keys of the receiver's own in-neighbours are let in.
 """
 
+import contextlib
 import os
 import stat
 import struct
+import sys
 import tempfile
 from collections import defaultdict
 from pathlib import Path
@@ -53,6 +55,10 @@ def socket_folder(name: str) -> Path:
 
 class Sockets:
     def __init__(self, wiring: Wiring, keys: Keys) -> None:
+        if sys.platform == "linux":
+            # A woken thread then waits its turn, and all of a round's sends go out together.
+            with contextlib.suppress(OSError):
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         self._wiring, self._keys, self._context = wiring, keys, zmq.Context()
         self._context.setsockopt(zmq.LINGER, 0)
         self._inbox = self._context.socket(zmq.PULL)

@@ -12,7 +12,8 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from pushsaga_ray.config import Settings
 from pushsaga_ray.data.pool import DECIDED_BY, Pool
-from pushsaga_ray.problem import Inputs, Problem, pooled_optimum
+from pushsaga_ray.inputs import Inputs
+from pushsaga_ray.problem import Problem, pooled_optimum
 
 
 class Pools:

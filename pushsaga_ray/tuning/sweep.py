@@ -63,7 +63,7 @@ def sweep(config: str | os.PathLike[str] | None = None, /, **options: Any) -> Sw
 
 class _Search:
     def __init__(self, space: Space, folder: Folder | None, reporter: Reporter) -> None:
-        from pushsaga_ray.problem import absolute_paths
+        from pushsaga_ray.inputs import absolute_paths
         from pushsaga_ray.runtime.store import Pools
 
         self._folder, self.reporter = folder, reporter

@@ -6,7 +6,7 @@ from typing import Any
 from ray import tune
 
 from pushsaga_ray.config import check_keys
-from pushsaga_ray.problem import Inputs, absolute_paths
+from pushsaga_ray.inputs import Inputs, absolute_paths
 from pushsaga_ray.results.folder import Folder
 from pushsaga_ray.runtime import checkpoints
 from pushsaga_ray.runtime.driver import Driver
