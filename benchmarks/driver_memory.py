@@ -12,7 +12,7 @@ def run(data: Data) -> Iterator[str]:
     sizes = []
     with harness.started(**harness.mnist_problem(data), nodes=4, step_size=2) as driver:
         for _ in range(10):
-            harness.rounds_of(driver, 2000)()
+            harness.advance(driver, 2000)
             sizes.append(psutil.Process().memory_info().rss / 1e6)
     yield "MB after every 2,000 rounds: " + ", ".join(f"{size:.0f}" for size in sizes)
     yield f"last / first: {sizes[-1] / sizes[0]:.3f} (target: flat)"

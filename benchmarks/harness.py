@@ -1,5 +1,6 @@
 """What the benchmarks share: the data, interleaved timing and the memory of a process tree."""
 
+import random
 import statistics
 import subprocess
 import sys
@@ -58,8 +59,10 @@ def network_problem(source: str) -> Options:
 
 
 def interleaved(contenders: Mapping[str, Contender], repeats: int = 7) -> dict[str, Timing]:
-    """Each has a turn in every repeat, after one to warm up, so all meet the same noise."""
-    turns = [{name: work() for name, work in contenders.items()} for _ in range(repeats + 1)][1:]
+    """Each has a turn in every repeat, in a new order, so that all meet the same noise."""
+    rng = random.Random(0)
+    orders = [rng.sample(list(contenders), len(contenders)) for _ in range(repeats + 1)]
+    turns = [{name: contenders[name]() for name in order} for order in orders][1:]
     times = {name: [turn[name] for turn in turns] for name in contenders}
     return {name: Timing(statistics.median(t), min(t), max(t)) for name, t in times.items()}
 
@@ -108,14 +111,19 @@ def side_by_side(placements: Mapping[str, Options], **shared: Any) -> Iterator[d
 
 
 def rounds_of(driver: Driver, count: int) -> Contender:
-    """Seconds a round, over `count` of them."""
+    """Seconds a round, over `count` of them. A lead-in wakes the cores and fills their caches."""
 
-    def work() -> None:
-        first = driver.progress.round
-        driver.network.fleet.advance(first, first + count, driver.pilot.schedule)
-        driver.progress.round += count
+    def contender() -> float:
+        advance(driver, count // 2)
+        return timed(lambda: advance(driver, count), count)()
 
-    return timed(work, count)
+    return contender
+
+
+def advance(driver: Driver, count: int) -> None:
+    first = driver.progress.round
+    driver.network.fleet.advance(first, first + count, driver.pilot.schedule)
+    driver.progress.round += count
 
 
 def peak_memory(**options: Any) -> tuple[float, str]:

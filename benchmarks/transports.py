@@ -12,7 +12,6 @@ from pushsaga_ray.graphs.graph import Graph
 ROUNDS = 100
 PLACEMENTS: dict[str, harness.Options] = {
     "auto": {"actors": "auto"},
-    "one actor": {"actors": 1},
     "refs": {"transport": "refs"},
     "direct": {"transport": "direct"},
 }
@@ -43,19 +42,23 @@ def empty_rounds(actors: Sequence[Any], graph: Graph, size: int) -> harness.Cont
 
 
 def run(data: Data) -> Iterator[str]:
+    """In two parts, since each idle actor takes a little of the cores too."""
     shared = harness.mnist_problem(data) | {"nodes": 16, "step_size": 4.16}
     with harness.side_by_side(PLACEMENTS, **shared) as drivers:
         contenders = {
             name: harness.rounds_of(driver, ROUNDS if name == "refs" else 750)
             for name, driver in drivers.items()
         }
+        times = harness.interleaved(contenders, 9)
+        yield from harness.listing(times)
+        yield harness.ratio(times, "refs", "direct", "at least 7")
+        yield harness.auto_against(times, ("refs", "direct"))
+
+        drivers["direct"].network.fleet.close()
         problem = drivers["refs"].problem
         idle = [Idle.remote() for _ in range(16)]  # type: ignore[attr-defined]
         message = 8 * (2 * problem.model.size + 1)  # x, w and y
-        contenders["empty tasks"] = empty_rounds(idle, problem.graph, message)
-        contenders["empty tasks and messages"] = empty_rounds(idle, problem.graph, 0)
-        times = harness.interleaved(contenders)
+        empty = empty_rounds(idle, problem.graph, message)
+        times = harness.interleaved({"refs": contenders["refs"], "empty tasks": empty}, 9)
     yield from harness.listing(times)
     yield harness.ratio(times, "refs", "empty tasks", "at most 1.3")
-    yield harness.ratio(times, "refs", "direct", "at least 7")
-    yield harness.auto_against(times, ("one actor", "refs", "direct"))
