@@ -16,19 +16,25 @@ _CACHED_BYTES = 1 << 23
 
 
 def prepared(v: Array, threads: int) -> tuple[Any, Array]:
-    """The kernel for arrays like v, and its tiles. Threads share narrow rows out, not columns."""
-    if v.strides[0] <= _LEAST_ROW_BYTES:
-        return mix_narrow.using(threads), _tiles(v, 1)
-    return mix.using(threads), _tiles(v, threads)
+    """The machine code for arrays like v, and its tiles.
+
+    Rows are not cut where they are narrow, or nearly so and too many for any tile to be cached.
+    """
+    is_long = len(v) * _LEAST_ROW_BYTES > _CACHED_BYTES
+    if v.strides[0] <= _LEAST_ROW_BYTES * (4 if is_long else 1):
+        kernel, tiles = mix_narrow, _tiles(v, 1, v.strides[0])
+    else:
+        kernel, tiles = mix, _tiles(v, threads, max(_TILE_BYTES // len(v), _LEAST_ROW_BYTES))
+    edges = np.zeros(1, np.int64)
+    return kernel.bound(threads, v, edges, edges, v[0], v, 0.0, 0.0, tiles), tiles
 
 
-def _tiles(v: Array, threads: int) -> Array:
+def _tiles(v: Array, threads: int, row_bytes: int) -> Array:
     """Scratch space: for each thread, a copy of some columns of every row, sized for the cache.
 
     Its rows start on cache lines, so that no vector load straddles two.
     """
     (rows, size), line = v.shape, 64 // v.itemsize
-    row_bytes = max(_TILE_BYTES // rows, _LEAST_ROW_BYTES)
     tiles = threads * math.ceil(size * v.itemsize / row_bytes / threads)
     width = line * math.ceil(size / tiles / line)
     memory = np.zeros(threads * rows * width + line, v.dtype)

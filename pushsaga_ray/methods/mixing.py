@@ -108,11 +108,7 @@ class Mixer:
         for k in range(0 if self.links.is_random else self.graph.period):
             plan = self._plan(k)
             self._cycle.append((plan, self._compress(plan.weights[self.incoming])))
-        # Mixing the blank state once compiles the kernels before the clock starts.
-        self._B = self._compress(self.links.weights(0)[self.incoming])
-        self.mix(state.x)
-        self.mix(state.y)
-        self.links.lost(0)
+        self.links.lost(0)  # compiles the draws before the clock starts
 
     def exchange(self, k: int, *arrays: Array, first_descend: float = 0.0) -> Exchanges:
         """Send this block's rows of `arrays`, and fill their ghost rows with what it hears.

@@ -24,6 +24,8 @@ from pushsaga_ray.methods.mixing import Exchange, Exchanges, Wiring
 HEADER = struct.Struct("<16sqq")
 _QUEUED = 16
 """The most messages that wait in each direction of a link."""
+_send = zmq.backend.Socket.send
+"""Without pyzmq's Python wrapper, which shows in a profile of the round."""
 
 
 class Keys(NamedTuple):
@@ -106,7 +108,7 @@ class Sockets:
         for message, sockets in zip(exchange.outbox, self._audiences, strict=True):
             frame = header + message
             for socket in sockets:
-                socket.send(frame)
+                _send(socket, frame)
         heard = self._early[self._turn]
         due = list(zip(self._wiring.senders, exchange.sizes, strict=True))
         for sender_and_size in due:
