@@ -56,5 +56,7 @@ def run(data: Data) -> Iterator[str]:
         for what, (small, large) in zip(("load", "epoch"), peaks, strict=True):
             yield harness.ratio(times, f"{what} large", f"{what} small", "about 10 or less")
             yield f"{what}: {small / 1e6:.0f} and {large / 1e6:.0f} MB: {large / small:.2f}"
-        peak, verdict = harness.peak_memory(data=paths["large"], actors="auto", tolerance=1e-10)
+        peak, verdict = harness.peak_memory(
+            data=paths["large"], actors="auto", tolerance=1e-10, epochs=500
+        )
     yield f"the whole run: {peak / 1e9:.2f} GB (target: under 2). {verdict}"

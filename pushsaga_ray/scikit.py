@@ -101,7 +101,7 @@ class _PushSAGA(BaseEstimator):  # type: ignore[misc]
         z = self.result_.model.z.reshape(-1, encoder.width)
         z = z[0] if isinstance(self, RegressorMixin) else z
         coefficients = z[..., :-1] / encoder.scale
-        return coefficients, z[..., -1] - coefficients @ encoder.centre
+        return coefficients, z[..., -1] * encoder.constant - coefficients @ encoder.centre
 
 
 class PushSAGAClassifier(ClassifierMixin, _PushSAGA):  # type: ignore[misc]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
@@ -34,6 +35,16 @@ def test_weighted_coefficients_are_scikit_learns(ours, theirs, classes):
     theirs.fit(X, y, sample_weight=weights)
     np.testing.assert_allclose(model.coef_, theirs.coef_, atol=1e-5)
     np.testing.assert_allclose(model.intercept_, theirs.intercept_, atol=1e-5)
+
+
+def test_very_sparse_rows_converge_to_scikit_learns_model():
+    X = sparse.random_array((2000, 1000), density=0.005, rng=0, format="csr")
+    y = X @ np.random.default_rng(0).normal(size=1000) > 0.3
+    ours = PushSAGAClassifier(epochs=300).fit(X, y)
+    theirs = LogisticRegression(tol=1e-12, solver="newton-cg").fit(X, y)
+    assert ours.result_.status == "converged" and ours.result_.model.encoder.constant < 1
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-4)
 
 
 def test_in_a_pipeline_and_a_grid_search():

@@ -33,23 +33,24 @@ class Survey(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoder:
-    """A row becomes (its features, empty ones filled, − centre) / scale, and then a constant 1."""
+    """A row becomes (its features, empty ones filled, − centre) / scale, and then a constant."""
 
     schema: Schema
     preprocess: str
     fill: Array
     centre: Array
     scale: Array
-    constant: bool
+    constant: float
+    """The input that the intercept multiplies; 0 where the model has none."""
 
     @property
     def width(self) -> int:
-        return self.schema.width + self.constant
+        return self.schema.width + bool(self.constant)
 
     def encode(self, table: Table, dtype: Any) -> Matrix:
         if sparse.issparse(table.matrix) and self.constant:
             return self._encode_sparse(self.schema.features(table)).astype(dtype, copy=False)
-        out = np.ones((len(table), self.width), dtype)
+        out = np.full((len(table), self.width), self.constant, dtype)
         for rows, A in _dense_chunks(self.schema, table):
             if table.kind == "table":
                 A = np.where(np.isnan(A), self.fill, A)
@@ -65,7 +66,7 @@ class Encoder:
         ones = sparse.csr_array(np.ones((A.shape[0], 1)))
         if self.centre.any():
             A = A - ones @ sparse.csr_array(self.centre[None])
-        A = sparse.hstack([A, ones], format="csr", dtype=float)
+        A = sparse.hstack([A, self.constant * ones], format="csr", dtype=float)
         A.data /= np.r_[self.scale, 1][A.indices]
         if self.preprocess == "unit-norm":
             A.data /= np.repeat(np.sqrt(A.power(2).sum(axis=1)), np.diff(A.indptr))
@@ -105,7 +106,7 @@ def merge(parts: Sequence[Survey]) -> Survey:
     return Survey(rows, float(weight), is_sparse, present, total, scatter, nonzero, extremes)
 
 
-def fit_encoder(schema: Schema, sums: Survey, preprocess: str, constant: bool) -> Encoder:
+def fit_encoder(schema: Schema, sums: Survey, preprocess: str, constant: float) -> Encoder:
     if not np.isfinite(sums.scatter).all():
         raise InputError("Some values are so large that their squares overflow. Rescale them.")
     mean = _mean(sums.total, sums.present)
@@ -125,6 +126,17 @@ def fit_encoder(schema: Schema, sums: Survey, preprocess: str, constant: bool) -
             np.nan_to_num(np.abs(sums.extremes - centre))[:, numeric].max(initial=0) or 1
         )
     return Encoder(schema, preprocess, mean, centre, scale, constant)
+
+
+def small_constant(sums: Survey) -> float:
+    """A constant on the scale of very sparse features, as a power of two.
+
+    Next to those, an input of 1 in every row is so steep that it alone would limit the step. The
+    intercept has no penalty, so the optimum's predictions are the same with any constant.
+    """
+    mean = _mean(sums.total, sums.present)
+    square = max(mean @ mean, sums.scatter.max() / sums.weight) or 1
+    return float(min(2 ** np.ceil(np.log2(square) / 2 + 1e-9), 1))
 
 
 def _mean(total: Any, present: Any) -> Array:

@@ -14,11 +14,13 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.config import Settings
 from pushsaga_ray.data import sources
 from pushsaga_ray.data.columns import ReadOptions
-from pushsaga_ray.data.encoder import Encoder, Survey, fit_encoder, merge, survey
+from pushsaga_ray.data.encoder import Encoder, Survey, fit_encoder, merge, small_constant, survey
 from pushsaga_ray.data.schema import Outline, Schema, agree, outline, require_finite
 from pushsaga_ray.data.table import Label, Table, label_key
 from pushsaga_ray.errors import InputError, some, unknown
 from pushsaga_ray.text import fold
+
+_VERY_SPARSE = 0.05
 
 
 class Selection(NamedTuple):
@@ -123,8 +125,11 @@ def describe(ask: Callable[..., list[Any]], settings: Settings) -> Description:
     sums = merge(surveys)
     density = float(sums.nonzero.mean() / sums.weight)
     preprocess = "max-abs" if extremes else settings.preprocess or _usual(schema, density)
+    constant = 0.0 if settings.is_torch else 1.0
+    if settings.is_convex and preprocess == "none" and density < _VERY_SPARSE:
+        constant = small_constant(sums)
     return Description(
-        fit_encoder(schema, sums, preprocess, constant=not settings.is_torch),
+        fit_encoder(schema, sums, preprocess, constant),
         np.array([part.rows for part in surveys]),
         sum(test_rows),
         sums.weight,
@@ -143,7 +148,7 @@ def _usual(schema: Schema, density: float) -> str:
     """The default preprocessing. Standardising very sparse data would blow up its rare columns."""
     if schema.kind == "images":
         return "unit-norm"
-    if schema.kind == "dataset" or (schema.kind != "table" and density < 0.05):
+    if schema.kind == "dataset" or (schema.kind != "table" and density < _VERY_SPARSE):
         return "none"
     return "standardize"
 

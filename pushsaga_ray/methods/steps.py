@@ -53,18 +53,23 @@ class StepRule:
     rows: Array
     batches: Array
 
-    def convex(self, data: Smoothness, bound: float, curvature: Array, mu: float) -> float:
-        """The step for a linear model whose loss has this mean `curvature` at each node now."""
-        mu = min(mu, float(curvature.mean()))
+    def convex(
+        self, data: Smoothness, bound: float, curvature: Array, mu: float, constant: float
+    ) -> float:
+        """The step for a linear model whose loss has this mean `curvature` at each node now.
+
+        The intercept, whose input is `constant`, may be flatter than μ.
+        """
+        flattest = min(mu, float(curvature.mean()) * constant**2)
         local = (curvature * data.top + mu) / self._weights
         h = float(np.cbrt(local.max() * local.mean() ** 2))  # neighbours hold the steepest in check
         # Beyond the step at which the network's slowest mode lags behind the descent itself, a
         # longer one only slows the run down.
         steps = _LOADS / (_MARGIN * h * self.links.graph.period)
-        step = steps[np.argmax(np.minimum(steps * mu, self._rates))]
+        step = steps[np.argmax(np.minimum(steps * flattest, self._rates))]
         if self.method.estimator != "full":
             step = min(step, self._noise_limit(bound * data.typical + mu, h))
-            step = min(step, _TABLE_PACE / (mu * np.median(self.batches)))
+            step = min(step, _TABLE_PACE / (flattest * np.median(self.batches)))
         return _rounded(step)
 
     def neural(self) -> float:

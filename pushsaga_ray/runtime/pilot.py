@@ -136,5 +136,6 @@ class Pilot:
         if self._data is None:
             return self._rule.neural()
         bound = CURVATURE_BOUND[self._problem.model.loss]
-        step = self._rule.convex(self._data, bound, now.curvature, self._problem.mu)
+        mu, constant = self._problem.mu, self._problem.data.encoder.constant
+        step = self._rule.convex(self._data, bound, now.curvature, mu, constant)
         return min(step, self.course.ceiling)
