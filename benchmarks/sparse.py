@@ -50,7 +50,7 @@ def run(data: Data) -> Iterator[str]:
                 partial(Pool.load, Settings.create(data=path))
             )
             contenders[f"epoch {name}"] = harness.timed(driver.train_epoch)
-        times = harness.interleaved(contenders, 3)
+        times = harness.interleaved(contenders, 5)
         yield from harness.listing(times)
         peaks = zip(*map(peak_bytes, paths.values()), strict=True)
         for what, (small, large) in zip(("load", "epoch"), peaks, strict=True):

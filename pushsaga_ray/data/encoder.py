@@ -76,7 +76,10 @@ class Encoder:
 def survey(table: Table, schema: Schema, extremes: bool) -> Survey:
     weights = np.ones(len(table)) if table.weights is None else table.weights
     if sparse.issparse(table.matrix):
-        return _survey_sparse(schema.features(table).astype(float, copy=False), weights, extremes)
+        A = schema.features(table).astype(float, copy=False)
+        step = len(table) * max(_CELLS_A_CHUNK, 10 * schema.width) // (A.nnz + 1) + 1
+        chunks = (slice(start, start + step) for start in range(0, len(table), step))
+        return merge([_survey_sparse(A[rows], weights[rows], extremes) for rows in chunks])
     parts = []
     for rows, A in _dense_chunks(schema, table):
         w, seen = weights[rows], ~np.isnan(A)

@@ -57,9 +57,10 @@ def read_libsvm(path: Path, options: ReadOptions) -> Table:
 
     if columns.max() > MOST_INDICES:
         raise refuse(columns.argmax(), f"an index is past the limit of {MOST_INDICES:,}")
+    starts = starts.astype(sparse.get_index_dtype(maxval=starts[-1]))  # or both become 64-bit
     A = sparse.csr_array((np.concatenate(values), columns, starts))
     A.sort_indices()
-    twice = np.setdiff1d(np.flatnonzero(np.diff(A.indices) == 0) + 1, starts)
+    twice = np.setdiff1d(np.flatnonzero(A.indices[1:] == A.indices[:-1]) + 1, starts)
     if len(twice):
         raise refuse(twice[0], f"the index {A.indices[twice[0]]} occurs twice")
     column = CellReader(str(path), ",", options.missing).column(labels, numbers)
