@@ -17,7 +17,7 @@ from pushsaga_ray.methods.smoothness import Smoothness
 
 _LOADS = 2.0 ** np.arange(-40, 0.6, 0.125)
 """The values of step × curvature at which the network's stability is worked out."""
-_MARGIN = 1.3
+_MARGIN = 1.2
 """On the curvature, since the nodes' costs are neither alike nor quadratic."""
 _TABLE_PACE = 0.6
 """The descent in an epoch, step × μ × batches, past which the table's age sets the rate."""
