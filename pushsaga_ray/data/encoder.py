@@ -1,5 +1,6 @@
 """Preprocessing. Each site sends sums over its columns, and the sums decide the encoder."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -138,8 +139,8 @@ def small_constant(sums: Survey) -> float:
     intercept has no penalty, so the optimum's predictions are the same with any constant.
     """
     mean = _mean(sums.total, sums.present)
-    square = max(mean @ mean, sums.scatter.max() / sums.weight) or 1
-    return float(min(2 ** np.ceil(np.log2(square) / 2 + 1e-9), 1))
+    square = max(float(mean @ mean), float(sums.scatter.max()) / sums.weight) or 1
+    return min(2.0 ** math.ceil(math.log2(square) / 2 + 1e-9), 1.0)
 
 
 def _mean(total: Any, present: Any) -> Array:

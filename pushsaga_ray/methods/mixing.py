@@ -129,9 +129,10 @@ class Mixer:
             else:
                 outbox = [b"".join(pieces) for pieces in route.sent]
             inbox = yield Exchange(outbox, route.sizes)
-            for message, pieces in zip(map(memoryview, inbox), route.heard, strict=True):
+            for message, pieces in zip(inbox, route.heard, strict=True):
+                content = memoryview(message)
                 for piece, place in pieces:
-                    piece[:] = message[place]
+                    piece[:] = content[place]
         if not self._cycle and arrays[0] is self.state.x:
             weights = self.links.hold_back(plan.weights, self.known, self.state.y[:, 0])
             self._B = self._compress((weights * ~self.links.lost(k))[self.incoming])
