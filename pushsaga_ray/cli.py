@@ -178,6 +178,11 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     if arguments[0] not in commands.choices and not arguments[0].startswith("-"):
         raise unknown("command", arguments[0], commands.choices)
     options, rest = parser.parse_known_args(arguments)
+    if rest and arguments[0] == "resume" and rest[0].partition("=")[0] in map(flag, _EVERY):
+        raise InputError(
+            f"{rest[0].partition('=')[0]} cannot change in a resumed run. Start a new one with: "
+            f"pushsaga run {options.run}/config.toml {' '.join(rest)}"
+        )
     if rest and rest[0].startswith("--"):
         known = commands.choices[arguments[0]]._option_string_actions
         raise unknown(f"option of {arguments[0]}", rest[0].partition("=")[0], known)

@@ -62,6 +62,7 @@ def test_a_run_is_replaced_only_on_request_and_only_by_a_good_one(pushsaga):
         ("run --out links.csv/run", "cannot be written"),
         ("rnu", "Did you mean 'run'"),
         ("resume nowhere", "holds no config.toml"),
+        ("resume a --step-size 1", "pushsaga run a/config.toml --step-size 1"),
         ("reproduce speed", "Did you mean 'speedup'"),
     ],
 )

@@ -242,6 +242,8 @@ def agree(
                 "needed. Check --target, --classes and --train-size."
             )
     if model.kind == "table":
+        if sum(not isinstance(label, str) for label in classes or ()) > 30:
+            notes.append(f"Each number in {target} is a class. For a quantity, use --model ridge.")
         listed = {target: labels} | {n: [c[fold(n)] for c in by_key] for n in categories}
         if lone := [f"{name} {v!r}" for name, parts in listed.items() for v in _lone_values(parts)]:
             notes.append(f"In one row only, so perhaps a typing error or a total: {some(lone)}.")

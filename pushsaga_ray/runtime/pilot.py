@@ -111,7 +111,7 @@ class Pilot:
             if self._is_auto and self._referee.exact:
                 course.step = self._automatic(now)
         course.trouble = self._referee.trouble(course.watch, reading)
-        can_retreat = self._is_auto and course.retreats < _MOST_RETREATS
+        can_retreat = self._is_auto and not self._leaks and course.retreats < _MOST_RETREATS
         if not can_retreat or course.trouble not in ("diverged", "oscillating"):
             return
         course.step = course.ceiling = step / (4 if course.trouble == "diverged" else 2)
