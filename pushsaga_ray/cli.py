@@ -200,6 +200,12 @@ _USAGE = {
     "graph": "TOPOLOGY [options]",
     "report": "RUN [RUN ...] [--out OUT]",
 }
+_METAVARS = {
+    "cpus_per_actor": "CPUS",
+    "link_use": "P",
+    "link_loss": "P",
+    "checkpoint_every": "EPOCHS",
+}
 
 
 def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
@@ -212,7 +218,7 @@ def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> No
         text, default = field.description or "", field.default
         if default and not isinstance(default, bool) and "default" not in text:
             text += f" (default: {default})"
-        kind: dict[str, Any] = {"metavar": name.rpartition("_")[2].upper()}
+        kind: dict[str, Any] = {"metavar": _METAVARS.get(name, name.rpartition("_")[2].upper())}
         if bool in (field.annotation, *get_args(field.annotation)):
             kind = {"action": "store_true" if default is False else argparse.BooleanOptionalAction}
         elif name == "shards":

@@ -103,7 +103,9 @@ class Settings(pydantic.BaseModel):
         "sigmoid", "model", "of mlp: sigmoid or relu"
     )
     l2: NonNegative | None = _option(
-        None, "model", "μ in mean loss + μ/2 ‖z‖² (default: 1/rows if convex, else 0)"
+        None,
+        "model",
+        "μ in mean loss + μ/2 ‖z‖² (default: 1/rows, 0.01 on digits, 0 if not convex)",
     )
     weighting: Annotated[Literal["sample", "node"], Word] = _option(
         "sample", "model", "sample: every row counts alike; node: every node does"
@@ -142,13 +144,15 @@ class Settings(pydantic.BaseModel):
         "none", "method", "none, auto, or the epochs after which the step has halved"
     )
     batch_size: Count | None = _option(
-        None, "method", "rows in a node's mini-batch (default: 1, or 32 for a torch module)"
+        None, "method", "rows in a mini-batch (default: 1; 32 for a torch module; more if sparse)"
     )
     epochs: Annotated[int, Field(ge=0)] | None = _option(
         None, "method", "most epochs (default: until converged or stalled; 10 if not convex)"
     )
     tolerance: NonNegative | None = _option(
-        None, "method", "stop at this gap; 0: never (default: 1e-12, or 0 with --epochs)"
+        None,
+        "method",
+        "stop at this gap; 0: never (default: 1e-12, relative for ridge; 0 with --epochs)",
     )
     optimum: bool | None = _option(
         None, "method", "solve for F*, to report the gap (default: yes, but not with --shards)"

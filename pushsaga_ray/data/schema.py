@@ -230,7 +230,9 @@ def agree(
         if empty := sum(part.empty for part in parts):
             gaps.append(f"{name} {empty}")
     if gaps:
-        notes.append(f"Empty cells (numbers get the mean, text no category): {some(gaps, 20)}.")
+        notes.append(
+            f"Empty cells in the training rows (numbers get the mean, text no category): {some(gaps, 20)}."
+        )
     target, labels, classes = model.target or "the label", [s.labels for s in sites], None
     if model.kind in ("table", "libsvm"):
         _is_text(target, labels, fold(target) in forced)

@@ -89,6 +89,6 @@ def advice(trouble: Trouble, step: float, title: str) -> str:
         "oscillating": f"The run oscillates: step {step:g} is too long for this graph. {shorter}",
         "noise floor": f"{title} has levelled off, as it must with a constant step. To go "
         "further, use --step-decay auto, or --algorithm push-saga.",
-        "float floor": "The run has reached the floor of float precision. Nothing is left to "
-        "gain; a larger --tolerance, or float64, lets it end as converged.",
+        "float floor": "The run has reached the floor of float precision, so more epochs "
+        "gain nothing. A --tolerance above that floor ends it sooner.",
     }[trouble]

@@ -38,7 +38,7 @@ class Reproduction:
             lines.append(EXPERIMENTS[name].title)
             for claim, measured, holds in claims:
                 lines.append(f"  {'holds' if holds else 'DOES NOT HOLD'}: {claim}\n    {measured}")
-        return "\n".join([*lines, *[_QUICK] * self.quick, f"Saved in {self.out}"])
+        return "\n".join([*[_QUICK] * self.quick, *lines, f"Saved in {self.out}"])
 
 
 def reproduce(

@@ -99,7 +99,7 @@ def duration(seconds: float) -> str:
 
 
 def seconds_left(seconds: float, share: float | None) -> float | None:
-    return seconds * (1 - share) / share if share else None
+    return seconds * (1 - share) / share if share and share < 1 else None
 
 
 def _describe(row: Mapping[str, Any], share: float | None) -> str:

@@ -78,6 +78,8 @@ class Session:
         )
         for note in filter(None, [*problem.data.notes, placement.note]):
             self._reporter.note(note)
+        if settings.epochs is not None and self.driver.progress.epoch > settings.epochs:
+            self._reporter.say(f"The run is past epoch {settings.epochs}: --epochs is the total.")
         self._reporter.say(
             f"{settings.method.title} ({settings.update}) on {problem.rows.sum():,} rows, "
             + (f"{len(classes)} classes, " if classes else "")
@@ -130,8 +132,13 @@ class Session:
         arithmetic = progress.round * (work_a_round(driver.problem) * 1e-9 + 2e-5)
         left = seconds_left(progress.seconds, driver.share_done) or 0
         settings = driver.problem.settings
-        may_pack = settings.actors != "auto" and not (settings.is_torch or settings.pin)
-        if may_pack and progress.seconds > 10 * arithmetic and progress.seconds + left > 60:
+        may_pack = settings.actors != "auto" and not (settings.is_torch or settings.shards)
+        if (
+            may_pack
+            and not settings.pin
+            and progress.seconds > 10 * arithmetic
+            and progress.seconds + left > 60
+        ):
             self._has_hinted = True
             self._reporter.say(
                 "Most of this run is Ray's overhead: --actors auto gives the same numbers sooner."
