@@ -41,6 +41,13 @@ def signal_last_actor(number):
     return harm
 
 
+def is_alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 class TestActors:
     @pytest.fixture(scope="class", autouse=True)
     @classmethod
@@ -121,7 +128,10 @@ class TestHosts:
     def test_a_killed_host(self, cluster, monkeypatch):
         def kill_a_worker(fleet):
             hosts = self.hosts_of(fleet)
+            pids = ray.get([a.__ray_call__.remote(lambda _: os.getpid()) for a in fleet.actors])
             cluster.remove_node(next(iter(cluster.worker_nodes)), allow_graceful=False)
+            # On one machine its actor outlives it briefly, and could finish so short a run.
+            wait_until(lambda: not all(map(is_alive, pids)))
             return hosts
 
         seen = disturb(monkeypatch, kill_a_worker)

@@ -231,7 +231,7 @@ def agree(
             gaps.append(f"{name} {empty}")
     if gaps:
         notes.append(
-            f"Empty cells in the training rows (numbers get the mean, text no category): {some(gaps, 20)}."
+            f"Empty training cells (numbers get the mean, text no category): {some(gaps, 20)}."
         )
     target, labels, classes = model.target or "the label", [s.labels for s in sites], None
     if model.kind in ("table", "libsvm"):
