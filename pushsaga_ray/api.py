@@ -4,7 +4,14 @@ import contextlib
 import os
 from typing import Any
 
-from pushsaga_ray.config import MAY_CHANGE_ON_RESUME, PYTHON_OBJECT, Settings, check_keys, flag
+from pushsaga_ray.config import (
+    MAY_CHANGE_ON_RESUME,
+    PYTHON_OBJECT,
+    Settings,
+    check_keys,
+    fixed_on_resume,
+    flag,
+)
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.inputs import Inputs
@@ -40,10 +47,7 @@ def resume(folder: Location, /, **options: Any) -> Result:
     stored = read_config(Folder(folder))
     for name in options.keys() - MAY_CHANGE_ON_RESUME:
         if stored.get(name) != PYTHON_OBJECT and stored.get(name) != options[name]:
-            raise InputError(
-                f"{flag(name)} cannot change in a resumed run. Start a new one with: "
-                f"pushsaga run {os.fspath(folder)}/config.toml {flag(name)} ..."
-            )
+            raise fixed_on_resume(flag(name), os.fspath(folder), f"{flag(name)} ...")
     if options.get("actors") == "none":
         stored.pop("pin", None)
     return execute(Settings.create(**stored | options | {"out": folder}), resuming=True)

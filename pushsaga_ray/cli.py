@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 from typing import Any, NoReturn, get_args
 
 import pushsaga_ray as ps
-from pushsaga_ray.config import MAY_CHANGE_ON_RESUME, Settings, flag
+from pushsaga_ray.config import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume, flag
 from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, unknown
 from pushsaga_ray.results.folder import Folder, new_folder_name
 
@@ -178,14 +178,12 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     if arguments[0] not in commands.choices and not arguments[0].startswith("-"):
         raise unknown("command", arguments[0], commands.choices)
     options, rest = parser.parse_known_args(arguments)
-    if rest and arguments[0] == "resume" and rest[0].partition("=")[0] in map(flag, _EVERY):
-        raise InputError(
-            f"{rest[0].partition('=')[0]} cannot change in a resumed run. Start a new one with: "
-            f"pushsaga run {options.run}/config.toml {' '.join(rest)}"
-        )
     if rest and rest[0].startswith("--"):
+        option = rest[0].partition("=")[0]
+        if arguments[0] == "resume" and option in map(flag, _EVERY):
+            raise fixed_on_resume(option, options.run, " ".join(rest))
         known = commands.choices[arguments[0]]._option_string_actions
-        raise unknown(f"option of {arguments[0]}", rest[0].partition("=")[0], known)
+        raise unknown(f"option of {arguments[0]}", option, known)
     if rest:
         parser.error(f"unexpected argument {rest[0]!r}")
     return vars(options)

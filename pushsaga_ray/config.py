@@ -313,6 +313,14 @@ def check_keys(options: Mapping[str, Any]) -> None:
             raise unknown("option", name, Settings.model_fields)
 
 
+def fixed_on_resume(option: str, run: str, words: str) -> InputError:
+    """The error for a flag that a resumed run cannot change. `words` are those to start anew."""
+    return InputError(
+        f"{option} cannot change in a resumed run. Start a new one with: "
+        f"pushsaga run {run}/config.toml {words}"
+    )
+
+
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 

@@ -132,13 +132,9 @@ class Session:
         arithmetic = progress.round * (work_a_round(driver.problem) * 1e-9 + 2e-5)
         left = seconds_left(progress.seconds, driver.share_done) or 0
         settings = driver.problem.settings
-        may_pack = settings.actors != "auto" and not (settings.is_torch or settings.shards)
-        if (
-            may_pack
-            and not settings.pin
-            and progress.seconds > 10 * arithmetic
-            and progress.seconds + left > 60
-        ):
+        stays_apart = settings.shards or settings.pin
+        may_pack = settings.actors != "auto" and not (settings.is_torch or stays_apart)
+        if may_pack and progress.seconds > 10 * arithmetic and progress.seconds + left > 60:
             self._has_hinted = True
             self._reporter.say(
                 "Most of this run is Ray's overhead: --actors auto gives the same numbers sooner."
