@@ -81,3 +81,30 @@ print(json.dumps([sorted(listening), left]))
     listening, left = json.loads(out)
     assert listening and set(listening) <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert (err, attempts, left) == ("", [], [])
+
+
+RECONNECTING = """
+import glob, subprocess, sys, time
+from pushsaga_ray.runtime.cluster import connected
+
+def nameless_threads():
+    names = [open(path).read() for path in glob.glob("/proc/self/task/*/comm")]
+    return names.count(open("/proc/self/comm").read())
+
+address, counts = "".join(sys.argv[1:]) or None, []
+for _ in range(2):
+    with connected(address):
+        import ray
+        if counts and not address:
+            here = ray.get_runtime_context().gcs_address
+            subprocess.run([*sys.orig_argv, here], check=True)
+        time.sleep(2)  # the exporter starts once Ray's agent answers
+    counts.append(nameless_threads())
+print(counts[1] - counts[0])
+"""
+
+
+def test_connecting_again_leaves_no_thread_behind():
+    """A metrics exporter that outlives its Ray can crash the process as it exits."""
+    joined, private = in_a_bare_home(RECONNECTING)[0].split()
+    assert (joined, private) == ("0", "0")

@@ -101,10 +101,9 @@ class TestHosts:
                 cluster.add_node(
                     num_cpus=1, resources={name: 1}, include_dashboard=False, memory=2**31
                 )
-            ray.init(cluster.address, log_to_driver=False)
-            yield cluster
+            with connected(cluster.address):
+                yield cluster
         finally:
-            ray.shutdown()
             cluster.shutdown()
 
     @staticmethod

@@ -142,10 +142,15 @@ def _join(stack: ExitStack, address: str) -> None:
 
 
 def _init_quietly(address: str, **options: Any) -> None:
-    """Without the listener, which prints a warning whenever there are more actors than cores."""
     import ray
 
-    with mock.patch("ray._private.worker.listen_error_messages"):
+    with (
+        # This listener prints a warning whenever there are more actors than cores.
+        mock.patch("ray._private.worker.listen_error_messages"),
+        # From a process's second `ray.init` on, Ray never stops the thread of this exporter. If
+        # it wakes while the process exits, it logs through freed memory: a segmentation fault.
+        mock.patch.dict(os.environ, RAY_enable_open_telemetry="0"),
+    ):
         ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
 
 
