@@ -7,8 +7,8 @@ import stat
 import pytest
 import zmq
 
-from pushsaga_ray.methods.mixing import Exchange, Wiring
-from pushsaga_ray.runtime.sockets import HEADER, Keys, Sockets, socket_folder
+from pushsaga_ray.methods.exchange import Exchange, Wiring
+from pushsaga_ray.runtime.sockets import TAG, Keys, Sockets, socket_folder
 
 TOKEN = b"0123456789abcdef"
 
@@ -39,8 +39,10 @@ def outsider():
 
 
 def delivered(sender, receiver):
-    sender.swap(Exchange([b"true"], []))
-    return [bytes(message) for message in receiver.swap(Exchange([], [4]))]
+    room = bytearray(4)
+    sender.serve(Exchange.of([[memoryview(b"true")]], []))
+    receiver.serve(Exchange.of([], [[memoryview(room)]]))
+    return room
 
 
 @pytest.mark.parametrize("has_a_key", [False, True])
@@ -51,9 +53,9 @@ def test_a_peer_without_the_runs_key_is_never_heard(link, outsider, has_a_key):
         outsider.curve_serverkey = peer.public
     monitor = outsider.get_monitor_socket(zmq.EVENT_DISCONNECTED)
     outsider.connect(peer.tcp)
-    outsider.send(HEADER.pack(TOKEN, 0, 1) + b"fake")
+    outsider.send(b"fake" + TAG.pack(TOKEN, 0, 1))
     assert monitor.poll(30_000), "the receiver did not hang up"
-    assert delivered(sender, receiver) == [b"true"]
+    assert delivered(sender, receiver) == b"true"
 
 
 def test_malformed_messages_are_dropped(link, outsider):
@@ -62,12 +64,12 @@ def test_malformed_messages_are_dropped(link, outsider):
     for frame in (
         b"",
         b"short",
-        HEADER.pack(b"another run", 0, 1) + b"fake",
-        HEADER.pack(TOKEN, 0, 7) + b"fake",
-        HEADER.pack(TOKEN, -1, 1) + b"fake",
-        HEADER.pack(TOKEN, 2**40, 1) + b"fake",
-        HEADER.pack(TOKEN, 0, 1) + b"too long",
+        b"fake" + TAG.pack(b"another run", 0, 1),
+        b"fake" + TAG.pack(TOKEN, 0, 7),
+        b"fake" + TAG.pack(TOKEN, -1, 1),
+        b"fake" + TAG.pack(TOKEN, 2**40, 1),
+        b"too long" + TAG.pack(TOKEN, 0, 1),
     ):
         outsider.send(frame)
     assert receiver._inbox.poll(30_000)
-    assert [delivered(sender, receiver) for _ in range(2)] == [[b"true"]] * 2
+    assert [delivered(sender, receiver) for _ in range(2)] == [b"true"] * 2

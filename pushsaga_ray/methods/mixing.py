@@ -1,36 +1,15 @@
 """B as one block sees it: edges inside are memory reads, edges across are messages."""
 
-import itertools
-from collections.abc import Generator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.methods import mix_kernel
+from pushsaga_ray.methods.exchange import Exchange, Exchanges, Pieces, Wiring
 from pushsaga_ray.methods.links import Links
 from pushsaga_ray.methods.state import State
-
-
-class Exchange(NamedTuple):
-    outbox: list[bytes]
-    """One message for each audience."""
-    sizes: list[int]
-    """The length of the message that is due from each sender."""
-
-
-Exchanges = Generator[Exchange, Sequence[Any], None]
-"""Yields at each exchange, and is then sent one message from each sender."""
-
-
-class Wiring(NamedTuple):
-    """All that a transport needs to know about a block. The numbers are those of blocks."""
-
-    senders: list[int]
-    audiences: list[list[int]]
-    """The receivers, grouped so that those in a group get the same message."""
-    exchanges: int = 1
-    """In a round."""
 
 
 class Plan(NamedTuple):
@@ -41,27 +20,8 @@ class Plan(NamedTuple):
     sent_rows: list[Array]
     heard_rows: list[Array]
     used_links: int
-    routes: dict[int, "Route"]
-    """For the exchange that begins with an array, by the array's id."""
-
-
-class Route(NamedTuple):
-    """Where the bytes of one exchange's messages lie in the state, piece by piece."""
-
-    sent: list[list[memoryview]]
-    heard: list[list[tuple[memoryview, slice]]]
-    """Each piece with its place in the message."""
-    sizes: list[int]
-
-    @classmethod
-    def of(cls, plan: Plan, arrays: Sequence[Array]) -> "Route":
-        heard = []
-        for rows in plan.heard_rows:
-            pieces = _pieces(arrays, rows)
-            places = itertools.pairwise(itertools.accumulate(map(len, pieces), initial=0))
-            heard.append([(piece, slice(*at)) for piece, at in zip(pieces, places, strict=True)])
-        sizes = [sum(len(piece) for piece, _ in message) for message in heard]
-        return cls([_pieces(arrays, rows) for rows in plan.sent_rows], heard, sizes)
+    exchanges: dict[int, Exchange]
+    """Those that were needed before, by the id of their first array."""
 
 
 class Mixer:
@@ -122,17 +82,11 @@ class Mixer:
         for v in arrays:
             self.bytes_sent += plan.used_links * v.strides[0]
         if plan.sent_rows:
-            key = id(arrays[0])
-            route = plan.routes.get(key) or plan.routes.setdefault(key, Route.of(plan, arrays))
+            exchange = plan.exchanges.get(id(arrays[0])) or _exchange(plan, arrays)
             if first_descend:
                 outbox = [self._descended(arrays, rows, first_descend) for rows in plan.sent_rows]
-            else:
-                outbox = [b"".join(pieces) for pieces in route.sent]
-            inbox = yield Exchange(outbox, route.sizes)
-            for message, pieces in zip(inbox, route.heard, strict=True):
-                content = memoryview(message)
-                for piece, place in pieces:
-                    piece[:] = content[place]
+                exchange = exchange._replace(outbox=outbox)
+            yield exchange
         if not self._cycle and arrays[0] is self.state.x:
             weights = self.links.hold_back(plan.weights, self.known, self.state.y[:, 0])
             self._B = self._compress((weights * ~self.links.lost(k))[self.incoming])
@@ -166,13 +120,21 @@ class Mixer:
         starts = np.searchsorted(targets, np.arange(len(self.nodes) + 1))
         return starts, self.source_rows[used], weights[used].astype(self.state.x.dtype)
 
-    def _descended(self, arrays: Sequence[Array], rows: Array, alpha: float) -> bytes:
+    def _descended(self, arrays: Sequence[Array], rows: Array, alpha: float) -> Pieces:
         parts = [v.take(rows, axis=0) for v in arrays]
         parts[0] -= alpha * self.state.w.take(rows, axis=0)
-        return b"".join(parts)  # type: ignore[arg-type]
+        return [part.data for part in parts]
 
 
-def _pieces(arrays: Sequence[Array], rows: Array) -> list[memoryview]:
-    """The bytes of these rows of one array after another, a piece for each run of rows."""
+def _exchange(plan: Plan, arrays: Sequence[Array]) -> Exchange:
+    """Its messages lie in the state itself, so it serves whenever the plan comes round again."""
+    outbox, inbox = (
+        [_pieces(arrays, r) for r in side] for side in (plan.sent_rows, plan.heard_rows)
+    )
+    return plan.exchanges.setdefault(id(arrays[0]), Exchange.of(outbox, inbox))
+
+
+def _pieces(arrays: Sequence[Array], rows: Array) -> Pieces:
+    """These rows of one array after another, a piece for each run of rows."""
     runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else []
-    return [v[run[0] : run[-1] + 1].data.cast("B") for v in arrays for run in runs]
+    return [v[run[0] : run[-1] + 1].data for v in arrays for run in runs]

@@ -6,7 +6,8 @@ reduction over directed graphs", Algorithm 1 (arXiv:2008.06082).
 
 from collections.abc import Callable
 
-from pushsaga_ray.methods.mixing import Exchanges, Mixer
+from pushsaga_ray.methods.exchange import Exchanges
+from pushsaga_ray.methods.mixing import Mixer
 from pushsaga_ray.methods.state import State
 
 

@@ -8,13 +8,13 @@ of floats (high, low), whose low part holds what rounding drops from the high on
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel
-from pushsaga_ray.methods.mixing import Exchange, Exchanges, Mixer
+from pushsaga_ray.methods.exchange import Exchange, Exchanges
+from pushsaga_ray.methods.mixing import Mixer
 from pushsaga_ray.methods.state import State
 
 
@@ -63,12 +63,14 @@ class RunningSumMixer(Mixer):
         if self.edges_to:
             slots = [self._out_slot[edges[self._used[edges]]] for edges in self.edges_to]
             due = [edges[self._used[edges]] for edges in self.edges_from]
-            inbox = yield Exchange(
-                [b"".join(sent[s].tobytes() for sent in sums) for s in slots],
-                [len(edges) * sum(2 * v.strides[0] for v in arrays) for edges in due],
+            heard = [
+                [np.empty_like(sent, shape=(len(e), *sent.shape[1:])) for sent in sums] for e in due
+            ]
+            yield Exchange.of(
+                [[sent[s].data for sent in sums] for s in slots],
+                [[part.data for part in parts] for parts in heard],
             )
-            for message, edges in zip(inbox, due, strict=True):
-                parts = [part.copy() for part in _unpack(message, sums, len(edges))]
+            for parts, edges in zip(heard, due, strict=True):
                 self._receive(arrays, parts, edges, np.arange(len(edges)))
 
     def _receive(
@@ -91,15 +93,6 @@ class RunningSumMixer(Mixer):
                 ("heard", self._heard, in_cuts),
             )
         }
-
-
-def _unpack(message: Any, arrays: Sequence[Array], rows: int) -> list[Array]:
-    """Views of a message that holds `rows` rows of each of `arrays`, one array after another."""
-    parts, offset = [], 0
-    for v in arrays:
-        parts.append(np.ndarray((rows, *v.shape[1:]), v.dtype, message, offset))
-        offset += parts[-1].nbytes
-    return parts
 
 
 @Kernel

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import ray
 
+from pushsaga_ray.methods.exchange import Exchange, fill
 from pushsaga_ray.methods.steps import Schedule
 from pushsaga_ray.runtime.block import Block
 
@@ -19,15 +20,21 @@ class NodeActor(Block):
     # Transport `refs`: the driver calls `begin`, and then `exchange` once for each exchange.
 
     def begin(self, first: int, end: int, schedule: Schedule) -> Any:
-        self._paused = self.rounds(first, end, schedule)
-        return _returns(next(self._paused).outbox)
+        self._rounds = self.rounds(first, end, schedule)
+        return self._work_to_next_exchange()
 
-    def exchange(self, *inbox: bytes) -> Any:
+    def exchange(self, *messages: bytes) -> Any:
         """Take the in-neighbours' messages, work until the next exchange, and return our own."""
-        try:
-            return _returns(self._paused.send(inbox).outbox)
-        except StopIteration:
-            return _returns([b""] * len(self.mixer.wiring.audiences))
+        for room, message in zip(self._inbox, messages, strict=True):
+            fill(room, message)
+        return self._work_to_next_exchange()
+
+    def _work_to_next_exchange(self) -> Any:
+        nothing = Exchange([[]] * len(self.mixer.wiring.audiences), [], [])
+        outbox, self._inbox, _ = next(self._rounds, nothing)
+        messages = tuple(map(b"".join, outbox))
+        # Ray makes a ref of each item of a tuple, except where there is only one.
+        return messages[0] if len(messages) == 1 else messages
 
     # Transport `direct`: the actors serve their exchanges themselves.
 
@@ -42,9 +49,6 @@ class NodeActor(Block):
         self._sockets.dial(peers)
 
     def run_linked(self, first: int, end: int, schedule: Schedule) -> None:
-        self._sockets.serve(self.rounds(first, end, schedule))
-
-
-def _returns(outbox: list[bytes]) -> Any:
-    """Ray makes a ref of each item of a tuple, except where there is only one."""
-    return outbox[0] if len(outbox) == 1 else tuple(outbox)
+        """If a peer dies this waits, until the driver ends this actor too."""
+        for exchange in self.rounds(first, end, schedule):
+            self._sockets.serve(exchange)

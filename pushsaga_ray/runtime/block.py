@@ -13,8 +13,9 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import use_threads
 from pushsaga_ray.data.site import Site
 from pushsaga_ray.data.table import Table
+from pushsaga_ray.methods.exchange import Exchanges, Wiring
 from pushsaga_ray.methods.gradients import CompiledGradients, Evaluation, Gradients
-from pushsaga_ray.methods.mixing import Exchanges, Mixer, Wiring
+from pushsaga_ray.methods.mixing import Mixer
 from pushsaga_ray.methods.round import exchanges, run_round
 from pushsaga_ray.methods.running_sums import RunningSumMixer
 from pushsaga_ray.methods.smoothness import smoothness

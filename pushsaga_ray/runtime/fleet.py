@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from pushsaga_ray.methods.mixing import Wiring
+from pushsaga_ray.methods.exchange import Wiring
 from pushsaga_ray.methods.steps import Schedule
 from pushsaga_ray.runtime.block import Block
 

@@ -10,7 +10,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from pushsaga_ray.config import Settings
 from pushsaga_ray.errors import PushSagaError, RunError, size_text
-from pushsaga_ray.methods.mixing import Wiring
+from pushsaga_ray.methods.exchange import Wiring
 from pushsaga_ray.methods.steps import Schedule
 from pushsaga_ray.runtime.actor import NodeActor
 from pushsaga_ray.runtime.cluster import cluster_capacity

@@ -1,6 +1,6 @@
 """One actor's ZeroMQ sockets for `--transport direct`.
 
-A message is a header (the run's token, the number of the exchange, the sender) and raw arrays.
+A message is raw arrays and then a tag: the run's token, the number of the exchange, the sender.
 On one host it passes through a socket in a folder that only this user can enter. Between hosts
 it is encrypted with CURVE, and only the keys of the receiver's own in-neighbours are let in.
 """
@@ -19,12 +19,12 @@ import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
 from pushsaga_ray.errors import RunError
-from pushsaga_ray.methods.mixing import Exchange, Exchanges, Wiring
+from pushsaga_ray.methods.exchange import Exchange, Wiring, fill
 
-HEADER = struct.Struct("<16sqq")
+TAG = struct.Struct("<16sqq")
 _QUEUED = 16
 """The most messages that wait in each direction of a link."""
-_send = zmq.backend.Socket.send
+_send, _receive = zmq.backend.Socket.send, zmq.backend.Socket.recv
 """Without pyzmq's Python wrapper, which shows in a profile of the round."""
 
 
@@ -66,7 +66,7 @@ class Sockets:
         self._inbox = self._context.socket(zmq.PULL)
         self._inbox.rcvhwm = _QUEUED
         self._turn = 0
-        self._early: dict[int, dict[tuple[int, int], memoryview]] = defaultdict(dict)
+        self._early: dict[int, dict[tuple[int, int], bytes]] = defaultdict(dict)
 
     def listen(self, host: str, address: str | None) -> Peer:
         """Listen in the private folder and, if there are other hosts, at `address`."""
@@ -94,29 +94,20 @@ class Sockets:
             [self._dial(peers[block]) for block in blocks] for blocks in self._wiring.audiences
         ]
 
-    def serve(self, rounds: Exchanges) -> None:
-        """Run `rounds` to their end. If a peer dies this waits, until the driver ends us too."""
-        try:
-            exchange = next(rounds)
-            while True:
-                exchange = rounds.send(self.swap(exchange))
-        except StopIteration:
-            pass
-
-    def swap(self, exchange: Exchange) -> list[memoryview]:
-        header = HEADER.pack(self._keys.token, self._turn, self._keys.block)
-        for message, sockets in zip(exchange.outbox, self._audiences, strict=True):
-            frame = header + message
+    def serve(self, exchange: Exchange) -> None:
+        outbox, inbox, sizes = exchange
+        tag = TAG.pack(self._keys.token, self._turn, self._keys.block)
+        for pieces, sockets in zip(outbox, self._audiences, strict=True):
+            frame = b"".join((*pieces, tag))
             for socket in sockets:
                 _send(socket, frame)
         heard = self._early[self._turn]
-        due = list(zip(self._wiring.senders, exchange.sizes, strict=True))
-        for sender_and_size in due:
-            while sender_and_size not in heard:
-                self._file(self._inbox.recv())
+        for sender, room, size in zip(self._wiring.senders, inbox, sizes, strict=True):
+            while (sender, size) not in heard:
+                self._file(_receive(self._inbox))
+            fill(room, heard[sender, size])
         del self._early[self._turn]
         self._turn += 1
-        return [heard[sender_and_size] for sender_and_size in due]
 
     def close(self) -> None:
         if self._me.tcp:
@@ -127,13 +118,12 @@ class Sockets:
         """Keep a message until its exchange, or drop it. No true sender is further ahead than
         there are blocks, since each needs our messages by some path.
         """
-        if len(frame) < HEADER.size:
+        if (size := len(frame) - TAG.size) < 0:
             return
-        token, turn, sender = HEADER.unpack_from(frame)
+        token, turn, sender = TAG.unpack_from(frame, size)
         is_timely = 0 <= turn - self._turn <= self._keys.blocks
         if token == self._keys.token and is_timely and sender in self._wiring.senders:
-            body = memoryview(frame)[HEADER.size :]
-            self._early[turn].setdefault((sender, len(body)), body)
+            self._early[turn].setdefault((sender, size), frame)
 
     def _dial(self, peer: Peer) -> Any:
         socket = self._context.socket(zmq.PUSH)

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from pushsaga_ray.methods.mixing import Wiring
+from pushsaga_ray.methods.exchange import Wiring
 from pushsaga_ray.methods.steps import Schedule
 
 WINDOW = 32

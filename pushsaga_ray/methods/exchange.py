@@ -1,0 +1,44 @@
+"""What passes between a block and its transport."""
+
+from collections.abc import Iterator, Sequence
+from io import BytesIO
+from typing import NamedTuple
+
+Pieces = Sequence[memoryview]
+"""The places in memory whose bytes, one after another, make a message."""
+
+
+class Wiring(NamedTuple):
+    """All that a transport needs to know about a block. The numbers are those of blocks."""
+
+    senders: list[int]
+    audiences: list[list[int]]
+    """The receivers, grouped so that those in a group get the same message."""
+    exchanges: int = 1
+    """In a round."""
+
+
+class Exchange(NamedTuple):
+    """A transport serves it by sending the outbox and filling the inbox."""
+
+    outbox: list[Pieces]
+    """One message for each audience."""
+    inbox: list[Pieces]
+    """Room for one message from each sender."""
+    sizes: list[int]
+    """The bytes of each such room."""
+
+    @classmethod
+    def of(cls, outbox: list[Pieces], inbox: list[Pieces]) -> "Exchange":
+        return cls(outbox, inbox, [sum(piece.nbytes for piece in room) for room in inbox])
+
+
+Exchanges = Iterator[Exchange]
+"""Work that pauses at each exchange, and goes on once that has been served."""
+
+
+def fill(room: Pieces, message: bytes) -> None:
+    """Whatever follows the room's bytes in `message` is left unread."""
+    read = BytesIO(message).readinto
+    for piece in room:
+        read(piece)
