@@ -14,7 +14,7 @@ run: install
 	$(BIN)/pushsaga run --nodes 8 --topology ring-plus:0.3 --batch-size 4 --tolerance 1e-12
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .
