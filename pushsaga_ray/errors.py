@@ -45,6 +45,11 @@ def some(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + rest
 
 
+def counted(number: int, noun: str) -> str:
+    """Such as "1 epoch" or "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def size_text(size: float) -> str:
     """A number of bytes in the unit that suits it."""
     for unit in ("B", "kB", "MB", "GB"):

@@ -102,7 +102,7 @@ def test_a_row_of_totals_is_pointed_out():
 def test_empty_cells_and_rows_without_a_label_are_counted():
     notes = " ".join(fitted(CLEAN + "1,red,3,\n").notes)
     assert "size 1, weight 1" in notes
-    assert "1 rows have no label and are left out (line 8)" in notes
+    assert "Left out 1 row with no label (line 8)" in notes
 
 
 @pytest.mark.parametrize(

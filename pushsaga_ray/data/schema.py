@@ -12,7 +12,7 @@ from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.cells import looks_numeric
 from pushsaga_ray.data.limits import MOST_CATEGORIES
 from pushsaga_ray.data.table import Column, Kind, Label, Table, label_key
-from pushsaga_ray.errors import InputError, some, unknown
+from pushsaga_ray.errors import InputError, counted, some, unknown
 from pushsaga_ray.text import fold
 
 
@@ -103,7 +103,9 @@ class Schema:
             beyond = table.matrix[:, self.first + self.width :]  # type: ignore[index]
             counts["an index past those trained on, which is ignored"] = np.diff(beyond.indptr) > 0
         return [
-            f"{table.origin}: {n.sum()} rows have {what}." for what, n in counts.items() if n.any()
+            f"{table.origin}: {counted(n.sum(), 'row')} with {what}."
+            for what, n in counts.items()
+            if n.any()
         ]
 
     @property

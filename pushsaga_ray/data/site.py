@@ -17,7 +17,7 @@ from pushsaga_ray.data.columns import ReadOptions
 from pushsaga_ray.data.encoder import Encoder, Survey, fit_encoder, merge, small_constant, survey
 from pushsaga_ray.data.schema import Outline, Schema, agree, outline, require_finite
 from pushsaga_ray.data.table import Label, Table, label_key
-from pushsaga_ray.errors import InputError, some, unknown
+from pushsaga_ray.errors import InputError, counted, some, unknown
 from pushsaga_ray.text import fold
 
 _VERY_SPARSE = 0.05
@@ -159,7 +159,7 @@ def _kept(table: Table, selection: Selection) -> Table:
     labels, keep = table.labels, ~table.labels.empty
     if not keep.all():
         lines = f"{table.unit} {some(table.lines[~keep])}"
-        table = table.noting(f"{(~keep).sum()} rows have no label and are left out ({lines}).")
+        table = table.noting(f"Left out {counted((~keep).sum(), 'row')} with no label ({lines}).")
     if selection.classes:
         keep &= labels.positions(selection.classes) >= 0
     if table.weights is not None:

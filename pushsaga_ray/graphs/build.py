@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pushsaga_ray.config import Settings
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.errors import InputError, counted
 from pushsaga_ray.graphs import readers
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.topologies import TOPOLOGIES, named_topology
@@ -21,8 +21,9 @@ def make_graph(
     """A strongly connected graph from a name, a file, a NetworkX graph, a matrix, or a list of
     those that repeats round by round. `sites` are the names of the shards, in order.
     """
+    found = f"--shards matches {counted(len(sites or ()), 'file')}"
     if sites is not None and nodes not in (None, len(sites)):
-        raise InputError(f"--nodes is {nodes}, but there are {len(sites)} shards. Leave it out.")
+        raise InputError(f"--nodes is {nodes}, but {found}. Leave it out.")
     nodes = nodes if sites is None else len(sites)
     is_sequence = isinstance(topology, list | tuple) and not readers.is_matrix(topology)
     graphs = [_one_graph(g, nodes, seed, sites) for g in (topology if is_sequence else [topology])]
@@ -41,7 +42,7 @@ def make_graph(
         matrices = [g.matrix(k) for g in graphs for k in range(g.period)]
         graph = replace(Graph.from_matrices(matrices), names=graph.names)
     if nodes not in (None, graph.nodes):
-        given = f"--nodes is {nodes}" if sites is None else f"there are {nodes} shards"
+        given = f"--nodes is {nodes}" if sites is None else found
         raise InputError(f"The graph has {graph.nodes} nodes, but {given}. Make them agree.")
     graph = graph if sites is None else graph.named(sites)
     graph.require_strongly_connected()

@@ -5,7 +5,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from pushsaga_ray.errors import PushSagaError, RunError
+from pushsaga_ray.errors import PushSagaError, RunError, counted
 from pushsaga_ray.paper.experiment import Options
 from pushsaga_ray.results.folder import Folder
 from pushsaga_ray.results.record import Record
@@ -55,7 +55,8 @@ def _run_all(
                 config, summary = record.config, record.summary
                 reporter.say(
                     f"[{len(cases) - len(running)}/{len(cases)}] {config['algorithm']} on "
-                    f"{config['nodes']} nodes: {summary['status']} after {summary['epochs']} epochs"
+                    f"{counted(config['nodes'], 'node')}: {summary['status']} after "
+                    + counted(summary["epochs"], "epoch")
                 )
         except ray.exceptions.RayError as error:
             cause = getattr(error, "cause", error)

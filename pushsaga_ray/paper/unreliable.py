@@ -53,7 +53,7 @@ def _claims(runs: Runs) -> list[Claim]:
     ]
     for label in (label for label in records if "unprotected" in label):
         summary, least = records[label].summary, min(records[label].column("gap"))
-        measured = f"{summary['status']} after {summary['epochs']} epochs; least gap {least:.1e}"
+        measured = f"{summary['status']} in epoch {summary['epochs']}; least gap {least:.1e}"
         claims.append(Claim(f"{label}: plain push-sum fails", measured, not reached[label]))
     return claims
 

@@ -99,7 +99,7 @@ def draw(ax: Any, runs: Mapping[str, Record], x: str = "epoch", y: str | None = 
 def _ending(run: Record) -> str:
     """A run that overflows at once has no curve to show it."""
     has_diverged = run.summary["status"] == "diverged"
-    return f" (diverged in epoch {run.summary['epochs']})" if has_diverged else ""
+    return f"\n(diverged in epoch {run.summary['epochs']})" if has_diverged else ""
 
 
 def figure(runs: Mapping[str, Record], views: Sequence[tuple[str, str | None]] = ()) -> Figure:

@@ -7,7 +7,7 @@ from typing import Any
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.config import Settings
-from pushsaga_ray.errors import InputError, size_text
+from pushsaga_ray.errors import InputError, counted, size_text
 from pushsaga_ray.results.folder import Folder
 from pushsaga_ray.results.model import Model
 from pushsaga_ray.results.record import Record
@@ -94,7 +94,7 @@ def verdict(summary: dict[str, Any]) -> str:
     }
     text = ", ".join(form.format(value) for form, value in figures.items() if value is not None)
     return (
-        f"{summary['status'].capitalize()} after {summary['epochs']} epochs ({summary['rounds']:,} "
-        f"rounds, {size_text(summary['bytes_sent'])} sent, {summary['train_seconds']:.1f} s): "
-        f"{text}.\n{summary['message']}"
+        f"{summary['status'].capitalize()} after {counted(summary['epochs'], 'epoch')} "
+        f"({counted(summary['rounds'], 'round')}, {size_text(summary['bytes_sent'])} sent, "
+        f"{summary['train_seconds']:.1f} s): {text}.\n{summary['message']}"
     ).strip()

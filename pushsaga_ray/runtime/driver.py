@@ -169,9 +169,8 @@ class Driver:
                 raise KeyboardInterrupt from None
             if self._losses >= limit:
                 raise RunError(
-                    f"Giving up: {loss}, and the {limit} recoveries are used up. Raise "
-                    "--max-recoveries or --hang-timeout; `pushsaga resume` goes on from the last "
-                    "checkpoint."
+                    f"Giving up: {loss}, and --max-recoveries {limit} is used up. Raise that or "
+                    "--hang-timeout; `pushsaga resume` goes on from the last checkpoint."
                 ) from None
             self._losses += 1
             self.progress.recoveries += 1

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from pushsaga_ray.errors import Interrupted, PushSagaError
+from pushsaga_ray.errors import Interrupted, PushSagaError, counted
 from pushsaga_ray.results.folder import FORMAT_VERSION, Folder
 from pushsaga_ray.results.model import Model
 from pushsaga_ray.results.record import RUN_FILES, Record, as_csv, write_config
@@ -83,7 +83,8 @@ class Session:
         self._reporter.say(
             f"{settings.method.title} ({settings.update}) on {problem.rows.sum():,} rows, "
             + (f"{len(classes)} classes, " if classes else "")
-            + f"{problem.model.size:,} parameters; {graph.nodes} nodes and {graph.edges:,} links"
+            + f"{problem.model.size:,} parameters; "
+            + f"{counted(graph.nodes, 'node')} and {counted(graph.edges, 'link')}"
             + f"{'' if graph.is_balanced else ' (not balanced)'}, {placement}."
         )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pushsaga_ray.errors import RunError, size_text
+from pushsaga_ray.errors import RunError, counted, size_text
 from pushsaga_ray.graphs.spectrum import graph_constants
 from pushsaga_ray.results.folder import Folder
 from pushsaga_ray.results.page import Section, page, text_table
@@ -51,7 +51,7 @@ class SweepResult:
         outcome = self._best.outcome
         return (
             f"Best: {self._best.key(()) or 'the only trial'}; {outcome['status']} after "
-            f"{outcome['epoch']} epochs, at {outcome['score']:.3g}."
+            f"{counted(outcome['epoch'], 'epoch')}, at {outcome['score']:.3g}."
         )
 
     def plot(self) -> Any:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pushsaga_ray.config import MAY_CHANGE_ON_RESUME
-from pushsaga_ray.errors import InputError, Interrupted, PushSagaError
+from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, counted
 from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.results.lock import locked
 from pushsaga_ray.results.record import RUN_FILES
@@ -54,7 +54,7 @@ def sweep(config: str | os.PathLike[str] | None = None, /, **options: Any) -> Sw
         result = SweepResult(search.trials, str(folder) if folder else None)
         if waiting := sum(trial.status == "waiting" for trial in search.trials):
             again = f" Run it again with --out {folder} to go on." if folder else ""
-            search.reporter.say(f"Interrupted with {waiting} trials left.{again}")
+            search.reporter.say(f"Interrupted with {counted(waiting, 'trial')} left.{again}")
             raise Interrupted(result)
         if folder is not None:
             result.save(folder)
@@ -151,7 +151,7 @@ class _Search:
         trial = self.trials[number]
         trial.outcome = outcome
         ended = sum(trial.status != "waiting" for trial in self.trials)
-        epochs = f" after {outcome['epoch']} epochs" if "epoch" in outcome else ""
+        epochs = f" after {counted(outcome['epoch'], 'epoch')}" if "epoch" in outcome else ""
         self.reporter.say(f"[{ended}/{len(self.trials)}] {trial.key(())}: {trial.status}{epochs}")
         if self._folder is not None:
             state = {"format_version": FORMAT_VERSION, "digest": self._digest.hexdigest()}
