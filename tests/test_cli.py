@@ -56,6 +56,7 @@ def test_a_run_is_replaced_only_on_request_and_only_by_a_good_one(pushsaga):
         ("run --algorithm push-sage", "Did you mean 'push-saga'"),
         ("run --topology exponental", "Did you mean 'exponential'"),
         ("run --data mnst", "Did you mean 'mnist'"),
+        ("run --data=", "The name of the data is empty"),
         ("run --link-loss 1", "--link-loss must be less than 1"),
         ("run --model mlp --hidden 100000000", r"needs about .* of memory"),
         ("run --algorithm gt-saga --topology ring-plus:0.3", "Use --algorithm push-saga"),

@@ -12,7 +12,7 @@ import numpy as np
 from pushsaga_ray.data.cells import CellReader, looks_numeric, number_in
 from pushsaga_ray.data.columns import LABEL_NAMES, ReadOptions, require_few_columns, with_columns
 from pushsaga_ray.data.table import Column, Table
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.errors import InputError, counted
 from pushsaga_ray.text import fold, open_text
 
 Row = tuple[int, list[str]]
@@ -135,8 +135,9 @@ def _body(
         for line, row in chunk:
             if len(row) != width and (len(row) < width or _filled(row) > width):
                 raise InputError(
-                    f"{path}, line {line} has {len(row)} cells, but the table has {width} "
-                    "columns. Mend the line, and put text that holds the separator in quotes."
+                    f"{path}, line {line} has {counted(len(row), 'cell')}, but the table has "
+                    f"{counted(width, 'column')}. Mend the line, and put text that holds the "
+                    "separator in quotes."
                 )
         numbers = [line for line, _ in chunk]
         texts = zip(*(row[:width] for _, row in chunk), strict=True)

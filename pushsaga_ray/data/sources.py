@@ -29,6 +29,8 @@ def is_named(source: Any) -> bool:
 def read(source: Any, options: ReadOptions) -> Split:
     if is_named(source):
         return images.read_named(source.strip().lower())
+    if isinstance(source, str) and not source.strip():
+        raise InputError("The name of the data is empty. Give a data set, a file or a folder.")
     if isinstance(source, str | Path):
         return _read_path(Path(source).expanduser(), options)
     if any(kind.__name__ == "Dataset" for kind in type(source).__mro__):
