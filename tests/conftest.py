@@ -20,7 +20,8 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     """Keep every Ray of the tests on loopback, and away from the user's own home and cluster.
 
-    A head asks the cloud metadata addresses where it runs unless its home holds this file.
+    A head asks the cloud metadata addresses where it runs unless its home holds this file. It
+    also leaves its address in Ray's temporary folder, where a later `ray.init()` would find it.
     """
     home = Path(tempfile.mkdtemp())
     (home / "ray_bootstrap_config.yaml").write_text("{}")
@@ -30,6 +31,7 @@ def pytest_configure(config):
     os.environ.update(
         HOME=str(home),
         MPLBACKEND="agg",
+        RAY_TMPDIR=str(home),
         RAY_USAGE_STATS_ENABLED="0",
         RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
         RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
