@@ -18,7 +18,7 @@ from pushsaga_ray.inputs import Inputs
 from pushsaga_ray.results.folder import Folder
 from pushsaga_ray.results.lock import locked
 from pushsaga_ray.results.model import Model
-from pushsaga_ray.results.record import RUN_FILES, Record, read_config
+from pushsaga_ray.results.record import RUN_FILES, SWEEP_STATE, Record, read_config
 from pushsaga_ray.results.result import Result
 from pushsaga_ray.runtime.progress import reporter_for
 
@@ -44,7 +44,7 @@ def resume(folder: Location, /, **options: Any) -> Result:
     Pass again what was a Python object, such as `data` or `model`.
     """
     check_keys(options)
-    stored = read_config(Folder(folder))
+    stored = read_config(_run_folder(folder))
     for name in options.keys() - MAY_CHANGE_ON_RESUME:
         if stored.get(name) != PYTHON_OBJECT and stored.get(name) != options[name]:
             raise fixed_on_resume(flag(name), os.fspath(folder), f"{flag(name)} ...")
@@ -55,7 +55,7 @@ def resume(folder: Location, /, **options: Any) -> Result:
 
 def load(folder: Location, /, **objects: Any) -> Result:
     """The result of a stored run. If its model was a Python object, pass it as `model`."""
-    place = Folder(folder)
+    place = _run_folder(folder)
     record = Record.load(place)
     needed = {k: v for k, v in record.config.items() if v != PYTHON_OBJECT or k == "model"}
     return Result(record, Model.load(place, Settings.create(**needed | objects)), str(place))
@@ -65,7 +65,7 @@ def execute(
     settings: Settings, resuming: bool = False, pool: Pool | None = None, nested: bool = False
 ) -> Result:
     """Run checked settings. `nested` is for a run inside a Ray task, which has one CPU."""
-    folder = None if settings.out is None else Folder(settings.out)
+    folder = None if settings.out is None else _run_folder(settings.out)
     with contextlib.ExitStack() as stack:
         if folder is not None:
             stack.enter_context(locked(folder))
@@ -81,3 +81,15 @@ def execute(
         from pushsaga_ray.runtime.session import Session
 
         return Session(Network(inputs, reporter, nested), reporter, folder, resuming).run()
+
+
+def _run_folder(location: Location) -> Folder:
+    """A sweep's folder has a config.toml and a report too, which a run must not replace."""
+    folder = Folder(location)
+    if folder.has(SWEEP_STATE):
+        raise InputError(
+            f"{folder} holds a sweep, not a run. To go on with it, repeat its `pushsaga sweep` "
+            f"with --out {folder}. `pushsaga run {folder}/config.toml` trains its best trial in "
+            "a new folder."
+        )
+    return folder

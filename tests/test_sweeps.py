@@ -35,6 +35,11 @@ def test_a_sweep_ranks_stops_and_its_best_config_repeats(local_ray, pushsaga):
     assert {trial["status"] for trial in trials if trial["step_size"] == "0.001"} == {"stopped"}
     again = ps.run("sweep/config.toml", actors="none", quiet=True)
     assert (again.epochs, again.gap) == (int(trials[0]["epoch"]), float(trials[0]["score"]))
+    before = {path: path.read_bytes() for path in Path("sweep").iterdir()}
+    for command in ("resume sweep", "run --out sweep --overwrite", "predict sweep a.csv"):
+        code, _, err = pushsaga(*command.split())
+        assert code == 2 and "holds a sweep, not a run" in err
+    assert before == {path: path.read_bytes() for path in Path("sweep").iterdir()}
 
 
 def test_trials_with_an_actor_a_node_run_and_release_their_actors(local_ray):

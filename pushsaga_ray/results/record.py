@@ -23,6 +23,7 @@ RUN_FILES = (
     *("config.toml", "metrics.csv", "summary.json", "model.npz", "state_dict.pt", "graph.npz"),
     *("checkpoint", "report.html", "convergence.png"),
 )
+SWEEP_STATE = "sweep.json"
 _WHOLE = ("epoch", "round", "bytes_sent")
 
 

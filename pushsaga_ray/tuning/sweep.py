@@ -11,7 +11,7 @@ from pushsaga_ray.config import MAY_CHANGE_ON_RESUME
 from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, counted
 from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.results.lock import locked
-from pushsaga_ray.results.record import RUN_FILES
+from pushsaga_ray.results.record import RUN_FILES, SWEEP_STATE
 from pushsaga_ray.runtime.progress import Reporter, lines_for
 from pushsaga_ray.text import read_toml
 from pushsaga_ray.tuning.ranking import TUNED, Trial, winners
@@ -27,8 +27,7 @@ BUILT_IN = {
 }
 _LIMITS = {"epochs": 200, "tolerance": 1e-10}
 """Of a convex trial, unless the sweep sets them."""
-_STATE = "sweep.json"
-_FILES = (_STATE, "sweep.csv", "trials.csv", "sweep.png", *RUN_FILES)
+_FILES = (SWEEP_STATE, "sweep.csv", "trials.csv", "sweep.png", *RUN_FILES)
 
 
 def sweep(config: str | os.PathLike[str] | None = None, /, **options: Any) -> SweepResult:
@@ -107,7 +106,7 @@ class _Search:
             folder.remove(_FILES)
             return
         try:
-            state = json.loads(folder.read(_STATE))
+            state = json.loads(folder.read(SWEEP_STATE))
         except ValueError:
             state = {}
         require_known_format(state.get("format_version", 0), str(folder))
@@ -156,4 +155,4 @@ class _Search:
         if self._folder is not None:
             state = {"format_version": FORMAT_VERSION, "digest": self._digest.hexdigest()}
             outcomes = [trial.outcome for trial in self.trials]
-            self._folder.write(_STATE, json.dumps(state | {"outcomes": outcomes}))
+            self._folder.write(SWEEP_STATE, json.dumps(state | {"outcomes": outcomes}))
