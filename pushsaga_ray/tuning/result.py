@@ -68,21 +68,15 @@ class SweepResult:
             else:
                 spread = [[row["epochs"] - row["epochs_low"]], [row["epochs_high"] - row["epochs"]]]
                 left.errorbar(row["epochs"], place, xerr=spread, capsize=3, **style)
-            for trial in (trial for trial in rows[name] if "step_size" in trial.outcome):
-                step, has_converged = trial.outcome["step_size"], trial.status == "converged"
-                right.plot(
-                    step, place, **style if has_converged else {"color": "#999", "marker": "x"}
-                )
-                if has_converged and trial.labels.get("seed") == rows[name][0].labels.get("seed"):
-                    label = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
-                    right.annotate(trial.outcome["epoch"], (step, place), (0, 5), **label)
+            ended = (trial for trial in rows[name] if "step_size" in trial.outcome)
+            for seeds in grouped(ended, lambda trial: trial.key(without=("seed",))).values():
+                _mark_step(right, place, seeds, style)
         ticks = {"yticks": range(len(names)), "ylim": (len(names) - 0.5, -0.7)}
         labels = [plots.literal(name.replace("topology ", "")) for name in names]
         left.set(**ticks, yticklabels=labels, xlabel="epochs to the tolerance, at the best step")
         left.set_xlim(left=0)
-        right.set(
-            **ticks, yticklabels=[], xscale="log", xlabel="step, with its epochs (×: not reached)"
-        )
+        key = "step, with its median epochs\n○ stopped early by ASHA    × not reached"
+        right.set(**ticks, yticklabels=[], xscale="log", xlabel=key)
         figure.set_figheight(max(3.0, 1 + 0.35 * len(names)))
         return figure
 
@@ -118,6 +112,17 @@ class SweepResult:
             names = {"spectral_gap": "1 − λ", "psi": "ψ"}
             rows.append({names.get(k, k.replace("_", " ")): value for k, value in row.items()})
         return rows
+
+
+def _mark_step(ax: Any, place: int, seeds: list[Trial], style: dict[str, Any]) -> None:
+    step = statistics.median(trial.outcome["step_size"] for trial in seeds)
+    if epochs := [trial.outcome["epoch"] for trial in seeds if trial.status == "converged"]:
+        ax.plot(step, place, **style)
+        label = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
+        ax.annotate(f"{statistics.median(epochs):g}", (step, place), (0, 5), **label)
+    else:
+        was_stopped = all(trial.status == "stopped" for trial in seeds)
+        ax.plot(step, place, color="#999", marker="o" if was_stopped else "x", fillstyle="none")
 
 
 def _row(seeds: list[Trial]) -> dict[str, Any]:
