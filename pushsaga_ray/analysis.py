@@ -32,11 +32,13 @@ def theory(**options: Any) -> Theory:
 def graph_facts(graph: Graph, constants: GraphConstants) -> dict[str, str]:
     c, unsettled = constants, "" if constants.settled else " or more (the search did not settle)"
     pi = f"{c.pi.min():.6g} to {c.pi.max():.6g}"
+    if graph.nodes <= 8:
+        pi = ", ".join(f"{n}: {share:.6g}" for n, share in zip(graph.names, c.pi, strict=True))
     facts = {
         "nodes": f"{graph.nodes:,}",
         "links": f"{graph.edges:,}",
         "balanced": "yes" if graph.is_balanced else "no",
-        "π": ", ".join(f"{share:.6g}" for share in c.pi) if graph.nodes <= 8 else pi,
+        "π": pi,
         "λ": f"{c.lam:.6g}",
         "1 − λ": f"{1 - c.lam:.6g}",
         "h": f"{c.h:.6g}",

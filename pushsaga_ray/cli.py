@@ -128,6 +128,14 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
 
 
+class _Joined(argparse.Action):
+    """A list with commas, to which a repeat of the flag adds."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
+        earlier = getattr(namespace, self.dest, None)
+        setattr(namespace, self.dest, f"{earlier},{value}" if earlier else value)
+
+
 def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     parser = _Parser(prog="pushsaga", description=(ps.__doc__ or "").partition("\n")[0])
     parser.add_argument("--version", action="version", version=ps.__version__)
@@ -182,6 +190,8 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
         option = rest[0].partition("=")[0]
         if arguments[0] == "resume" and option in map(flag, _EVERY):
             raise fixed_on_resume(option, options.run, " ".join(rest))
+        if arguments[0] == "graph" and option == "--topology":
+            raise InputError("Here the topology comes without a flag: pushsaga graph TOPOLOGY.")
         known = commands.choices[arguments[0]]._option_string_actions
         raise unknown(f"option of {arguments[0]}", option, known)
     if rest:
@@ -204,6 +214,13 @@ _METAVARS = {
     "link_loss": "P",
     "checkpoint_every": "EPOCHS",
 }
+_LISTS = {
+    "drop": "COLUMN",
+    "categorical": "COLUMN",
+    "missing": "TEXT",
+    "classes": "LABEL",
+    "pin": "NODE=HOST",
+}
 
 
 def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
@@ -220,5 +237,7 @@ def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> No
         if bool in (field.annotation, *get_args(field.annotation)):
             kind = {"action": "store_true" if default is False else argparse.BooleanOptionalAction}
         elif name == "shards":
-            kind = {"nargs": "+", "metavar": "GLOB"}
+            kind = {"action": "extend", "nargs": "+", "metavar": "GLOB"}
+        elif name in _LISTS:
+            kind = {"action": _Joined, "metavar": f"{_LISTS[name]},..."}
         groups[field.title].add_argument(flag(name), help=text, **kind)

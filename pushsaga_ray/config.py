@@ -171,7 +171,7 @@ class Settings(pydantic.BaseModel):
         None, "placement", "CPUs that each actor declares (default: an equal share)"
     )
     pin: Annotated[dict[str, str], BeforeValidator(_as_pairs)] = _option(
-        {}, "placement", "NODE=HOST,...: run a node on a host (an address or a Ray resource)"
+        {}, "placement", "run a node on a host (an address or a Ray resource)"
     )
     start_timeout: Positive = _option(600.0, "placement", "seconds to wait for resources")
     hang_timeout: Positive = _option(600.0, "placement", "seconds until a silent actor is dead")
@@ -279,9 +279,13 @@ class Settings(pydantic.BaseModel):
             "--loss and --device apply to torch modules only.": (
                 not self.is_torch and (self.loss is not None or self.device != "cpu")
             ),
-            "--step-size theory, --optimum and --tolerance need a convex model: logistic or "
-            "ridge. Give --epochs instead.": not self.is_convex
-            and bool(self.step_size == "theory" or self.optimum or self.tolerance),
+            "--step-size theory needs a convex model: logistic or ridge. Use --step-size auto.": (
+                not self.is_convex and self.step_size == "theory"
+            ),
+            "Only logistic and ridge have an F*. Leave out --optimum or, if a config sets it, "
+            "pass --no-optimum.": not self.is_convex and bool(self.optimum),
+            "Only logistic and ridge stop at a tolerance. Give --epochs and, if a config sets "
+            "one, --tolerance 0.": not self.is_convex and bool(self.tolerance),
             "--tolerance 0 never stops. Give --epochs too.": (
                 self.is_convex and self.tolerance == 0 and self.epochs is None
             ),

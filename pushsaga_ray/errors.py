@@ -4,6 +4,13 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
+_CALLED_ELSEWHERE = {
+    "--lr": "--step-size",
+    "--learning-rate": "--step-size",
+    "lr": "step_size",
+    "learning_rate": "step_size",
+}
+
 
 class PushSagaError(Exception):
     """Base of every error that this package raises on purpose."""
@@ -32,7 +39,7 @@ class Interrupted(KeyboardInterrupt):
 def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among `choices`, with the nearest one suggested."""
     known = list(choices)
-    nearest = difflib.get_close_matches(name.lower(), known, n=1)
+    nearest = difflib.get_close_matches(_CALLED_ELSEWHERE.get(name, name.lower()), known, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listed = "" if nearest and len(known) > 15 else f" Choose from: {some(known, 15)}."
     return InputError(f"Unknown {kind} {name!r}.{hint}{listed}")

@@ -94,10 +94,12 @@ def read_toml(path: Path) -> dict[str, Any]:
         try:
             return _plain_keys(tomllib.loads(file.read()), path)
         except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{path} is not valid TOML: {error}. Text goes in straight quotes, and a path "
-                "with backslashes in single quotes."
-            ) from None
+            advice = (
+                "Text goes in straight quotes, and a path with backslashes in single quotes."
+                if suffix(path) == ".toml"
+                else f"If it holds rows, not settings, write --data {path}."
+            )
+            raise InputError(f"{path} is not valid TOML: {error}. {advice}") from None
 
 
 def _plain_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:

@@ -45,6 +45,18 @@ def test_a_run_is_replaced_only_on_request_and_only_by_a_good_one(pushsaga):
     assert ps.load("a").status == "converged"
 
 
+def test_a_repeated_list_flag_adds_to_the_list(pushsaga):
+    Path("a.csv").write_text("id,ward,bed,x,label\n1,1,1,1,0\n2,2,2,2,1\n")
+    flags = "--data a.csv --drop id --drop ward,bed --nodes 2 --epochs 1 --actors none --out a"
+    assert pushsaga("run", *flags.split())[0] == 0
+    assert ps.load("a").model.encoder.schema.names == ["x"]
+
+
+def test_a_resume_with_no_epochs_left_says_how_to_go_on(pushsaga):
+    assert "larger --epochs" not in pushsaga(*QUICK, "--epochs", 2, "--out", "a")[1]
+    assert "larger --epochs" in "".join(pushsaga("resume", "a")[1:])
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -62,7 +74,15 @@ def test_a_run_is_replaced_only_on_request_and_only_by_a_good_one(pushsaga):
         ("run --algorithm gt-saga --topology ring-plus:0.3", "Use --algorithm push-saga"),
         ("run --out links.csv/run", "cannot be written"),
         ("rnu", "Did you mean 'run'"),
-        ("resume nowhere", "holds no config.toml"),
+        ("resume nowhere", "nowhere: no such folder"),
+        ("resume .", "holds no config.toml"),
+        ("run --lr 0.1", "Did you mean '--step-size'"),
+        ("run links.csv", "write --data links.csv"),
+        ("run --data sites/*.csv", "use --shards"),
+        ("run --model mlp --optimum", "pass --no-optimum"),
+        ("run --model mlp --tolerance 1e-3", "--tolerance 0"),
+        ("run --model mlp --step-size theory", "needs a convex model"),
+        ("graph --topology ring", "without a flag"),
         ("resume a --step-size 1", "pushsaga run a/config.toml --step-size 1"),
         ("reproduce speed", "Did you mean 'speedup'"),
     ],

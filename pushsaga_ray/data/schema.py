@@ -189,10 +189,12 @@ def _outline(table: Table, name: str | None, column: Column, listed: bool) -> Co
             advice = (
                 f"Leave it out with --drop {name!r}." if name else "Check --target and --model."
             )
+            cause = "none repeats"
+            if len(values) > MOST_CATEGORIES:
+                cause = f"the limit is {MOST_CATEGORIES:,}"
             raise InputError(
                 f"{table.origin}: {name or 'the label'} has {len(values):,} different values in "
-                f"{len(table):,} rows, too many for categories (the limit is {MOST_CATEGORIES:,}, "
-                f"and some must repeat). {advice}"
+                f"{len(table):,} rows, too many for categories: {cause}. {advice}"
             )
         counts = dict(zip(values, np.bincount(index[index >= 0]).tolist(), strict=True))
     return ColumnOutline(numbers, words, empty, _first_word(table, column), counts)

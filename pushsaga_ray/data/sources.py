@@ -68,6 +68,8 @@ def shard_paths(patterns: str | Sequence[str]) -> dict[str, str]:
 def _read_path(path: Path, options: ReadOptions) -> Split:
     if path.is_dir():
         return images.read_idx_folder(path)
+    if not path.exists() and "*" in str(path):
+        raise InputError(f"{path}: no such file. For one file a node, use --shards {str(path)!r}.")
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("data set or file", str(path), images.NAMES)
     with open_bytes(path) as file:

@@ -68,6 +68,8 @@ class Folder:
         return [f"{below}/{info.base_name}" for info in found if info.is_file]
 
     def reading(self, name: str) -> Any:
+        if self.is_local and not os.path.isdir(self.path):
+            raise InputError(f"{self}: no such folder.")
         if not self.has(name):
             raise InputError(f"{self} holds no {name}. Is it the folder of a run that has ended?")
         return self.system.open_input_file(f"{self.path}/{name}")

@@ -16,7 +16,7 @@ from pushsaga_ray.data.columns import ReadOptions
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.schema import Schema, require_finite
 from pushsaga_ray.data.table import Table
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.errors import InputError, counted
 from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.text import fold
 
@@ -62,8 +62,8 @@ class Model:
         schema = self.encoder.schema
         used = set(map(fold, schema.names))
         empty = sum(c.empty.sum() for name, c in table.columns.items() if fold(name) in used)
-        gaps = [f"{table.origin}: {empty} empty cells are treated as in training."] * bool(empty)
-        return gaps + schema.surprises(replace(table, labels=None))
+        gaps = f"{table.origin}: {counted(empty, 'empty cell')}, treated as in training."
+        return [gaps] * bool(empty) + schema.surprises(replace(table, labels=None))
 
     def scores(self, X: Any) -> Array:
         """The model's raw outputs, a row for each row of X."""

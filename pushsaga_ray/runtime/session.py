@@ -78,8 +78,9 @@ class Session:
         )
         for note in filter(None, [*problem.data.notes, placement.note]):
             self._reporter.note(note)
-        if settings.epochs is not None and self.driver.progress.epoch > settings.epochs:
-            self._reporter.say(f"The run is past epoch {settings.epochs}: --epochs is the total.")
+        epoch = self.driver.progress.epoch
+        if epoch and settings.epochs is not None and epoch >= settings.epochs:
+            self._reporter.say(f"The run is at epoch {epoch}. To go on, give a larger --epochs.")
         self._reporter.say(
             f"{settings.method.title} ({settings.update}) on {problem.rows.sum():,} rows, "
             + (f"{len(classes)} classes, " if classes else "")
