@@ -207,6 +207,17 @@ def test_idx_folders_and_npz_agree_and_truncation_is_found(folder, ending):
         train(data="set")
 
 
+def test_a_network_gets_pixels_centred_on_one_mean():
+    X, y = np.random.default_rng(0).integers(0, 256, (20, 3, 3)), np.arange(20) % 2
+    write_idx(Path("set/train-images-idx3-ubyte"), X)
+    write_idx(Path("set/train-labels-idx1-ubyte"), y)
+    model = train(data="set", model="mlp", epochs=0).model
+    pixels = X.reshape(20, 9)
+    centred = pixels - pixels.mean()
+    encoded = model.encoder.encode(model.read(pixels), float)
+    np.testing.assert_allclose(encoded[:, :9], centred / np.abs(centred).max())
+
+
 def test_a_failed_download_points_at_local_files(monkeypatch, tmp_path):
     from urllib.error import URLError
 

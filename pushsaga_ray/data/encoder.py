@@ -126,6 +126,8 @@ def fit_encoder(schema: Schema, sums: Survey, preprocess: str, constant: float) 
         varies = numeric & (deviation > 1e-12 * np.abs(mean))
         scale[varies] = deviation[varies]
     elif sums.extremes is not None:
+        if schema.kind == "images":
+            centre[:] = mean.mean()  # A network learns faster than with a mean for each pixel.
         scale[numeric] = (
             np.nan_to_num(np.abs(sums.extremes - centre))[:, numeric].max(initial=0) or 1
         )
