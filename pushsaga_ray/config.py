@@ -168,7 +168,7 @@ class Settings(pydantic.BaseModel):
         None, "data", "dmy or mdy: how 01/02/2024 is read (default: as the other dates show)"
     )
     exact_text: bool = _extra(False, "data", "keep labels and categories such as Male, male apart")
-    reading: Literal[1, 2] | None = _extra(
+    reading: Literal[1, 2, 3] | None = _extra(
         None, "python", "the edition of the rules that data is read by (default: the latest)"
     )
     classes: Annotated[tuple[Any, ...] | None, BeforeValidator(_as_list)] = _option(

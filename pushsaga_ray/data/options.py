@@ -26,9 +26,19 @@ class Rules(NamedTuple):
     """Unused LIBSVM indices get no weight, and filled cells count where columns are centred."""
     lazy: bool = True
     """A `Dataset` is read batch by batch."""
+    sheets: bool = True
+    """Rows of totals are left out, merged cells count in full, and hidden sheets are skipped."""
+    dialects: bool = True
+    """Other ways to quote cells are detected, and so are dates that are stored as numbers."""
+    codes: bool = True
+    """A value's code is its identity and gives its order. Its label is only its name."""
+    folders: bool = True
+    """Split folders of images have many names, and every pixel type keeps its content."""
+    graphs: bool = True
+    """A graph keeps every link and weight of its source, and a square matrix is a matrix."""
 
 
-RULES = {1: Rules(*[False] * 7), 2: Rules()}
+RULES = {1: Rules(*[False] * 12), 2: Rules(*[True] * 7, *[False] * 5), 3: Rules()}
 LATEST = max(RULES)
 
 

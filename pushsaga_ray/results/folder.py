@@ -18,7 +18,7 @@ from pushsaga_ray.errors import InputError, RunError
 
 T = TypeVar("T")
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0)
 """The seconds between the tries of something whose failure may pass."""
 _PASSING = (None, errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT, errno.ECONNRESET)
