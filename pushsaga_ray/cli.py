@@ -62,9 +62,9 @@ def _resume(run: str, **options: Any) -> int:
 
 
 def _ended(result: Any) -> int:
-    if result.status == "diverged":
+    if result.status == "diverged" or result.gave_up:
         print(result, file=sys.stderr)
-        return 3
+        return 4 if result.gave_up else 3
     if not result.settings.quiet:
         from pushsaga_ray.results.model_report import model_text
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pushsaga_ray.cluster.placement import work_a_round
 from pushsaga_ray.errors import Interrupted, PushSagaError, RunError, counted
+from pushsaga_ray.methods.stopping import SLOW_GRAPH
 from pushsaga_ray.results.assessment import Assessment
 from pushsaga_ray.results.checkpoints import Checkpoints
 from pushsaga_ray.results.folder import FORMAT_VERSION, Folder
@@ -109,6 +110,12 @@ class Session:
         )
         for note in filter(None, [*problem.data.notes, problem.optimizing.note, placement.note]):
             self._reporter.note(note)
+        if settings.is_convex and (rounds := self.driver.controller.graph_rounds) > SLOW_GRAPH:
+            about = float(f"{rounds:.1g}")
+            self._reporter.note(
+                f"This graph mixes slowly: even an easy problem needs about {about:,.0f} rounds on "
+                "it. More links would help, as in --topology exponential."
+            )
         epoch = self.driver.progress.epoch
         if epoch and settings.epochs is not None and epoch >= settings.epochs:
             self._reporter.say(f"The run is at epoch {epoch}. To go on, give a larger --epochs.")
@@ -193,6 +200,9 @@ def result_of(driver: Driver, folder: Folder | None = None) -> Result:
     summary = {
         "format_version": FORMAT_VERSION,
         "status": status,
+        "gave_up": status == "stalled"
+        and problem.settings.epochs is None
+        and driver.controller.is_short,
         "method": problem.settings.method.label,
         "epochs": progress.epoch,
         "rounds": progress.round,

@@ -62,8 +62,7 @@ def test_mass_is_conserved(A, algorithm, update, links):
             descended = before["x"] + moving["x"] - step
             assert held["x"] + transit["x"] == pytest.approx(descended, abs=1e-12)
             was_in_transit |= bool(transit["y"] > 1e-3)
-        assert was_in_transit <= bool(links.keys() & {"link_loss", "link_delay", "node_use"})
-        assert was_in_transit or "link_delay" not in links
+        assert was_in_transit == bool(links.keys() & {"link_loss", "link_delay", "node_use"})
 
 
 def test_without_protection_mass_leaks():

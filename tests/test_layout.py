@@ -27,7 +27,8 @@ def imports(module):
         if isinstance(node, ast.Import):
             found |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
-            found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+            found |= {f"{node.module}.{alias.name}" for alias in node.names}
+            found |= {node.module} - {"ray"}  # `from ray import x` is a use of ray.x alone
     return found
 
 
@@ -47,5 +48,5 @@ def test_no_imports_run_in_a_circle():
 
 def test_nothing_below_the_cluster_uses_ray():
     low = [module for module in MODULES if level(module) < ORDER.index("cluster")]
-    uses = {name for module in low for name in imports(module) if name.startswith("ray.")}
-    assert uses <= {"ray.cloudpickle"}
+    uses = {name for module in low for name in imports(module) if name.split(".")[0] == "ray"}
+    assert {".".join(name.split(".")[:2]) for name in uses} <= {"ray.cloudpickle"}

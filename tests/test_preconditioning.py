@@ -8,6 +8,8 @@ from scipy import sparse
 from sklearn.datasets import load_breast_cancer
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.metrics import log_loss
+from sklearn.preprocessing import StandardScaler
 
 import pushsaga_ray as ps
 from benchmarks.problems import word_counts
@@ -146,9 +148,17 @@ def test_the_bound_holds_and_training_does_not_use_the_optimum(data):
     blind = converges(1000, data=data, optimum=False)
     seeing = train(data=data, precondition="on", epochs=blind.epochs)
     assert blind.model.nodes.tobytes() == seeing.model.nodes.tobytes()
-    late = seeing.history.query("1e-14 < gap < 1e-4")
-    assert len(late) > 2 and (late.gap <= 3 * late.gap_bound).all()  # from older curvature
     assert seeing.gap <= 1.1 * blind.gap_bound + 1e-15
+
+
+@pytest.mark.parametrize("data", [CANCER, WIDE])
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-6, 1e-8, 1e-10])
+def test_a_run_that_stops_by_its_bound_is_within_its_tolerance(data, tolerance):
+    result = converges(1000, data=data, optimum=False, tolerance=tolerance)
+    X, y = StandardScaler().fit_transform(data[0]), data[1]
+    exact = LogisticRegression(solver="newton-cholesky", tol=1e-14).fit(X, y)
+    least = log_loss(y, exact.predict_proba(X)) + np.sum(exact.coef_**2) / (2 * len(y))
+    assert 1e-15 < result.objective - least <= 1.1 * result.gap_bound <= 1.1 * tolerance
 
 
 def test_the_curvature_counts_as_bytes_and_seconds():

@@ -15,6 +15,7 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device, reduction
 from pushsaga_ray.methods.direction import Direction
 from pushsaga_ray.methods.state import State
+from pushsaga_ray.models.eigen import Eigen
 from pushsaga_ray.models.rows import dot
 
 _LEAST_RESIDUAL = 1e-5
@@ -68,39 +69,26 @@ class Curvature(NamedTuple):
 
     P: Preconditioner
     flattest: float
-    """A bound from below on the eigenvalues of P∇²F, where `doubts` are 0."""
-    doubts: Array
-    """For each row of G, how much more than P says ∇²F⁻¹ may be."""
+    """A bound from below on the eigenvalues of P∇²F."""
     diagonal: Array
     """Of ∇²F."""
 
+    @np.errstate(all="ignore")
     def bound(self, gradient: Array) -> float:
         """On F − F*: half the squared Newton decrement, gᵀ∇²F⁻¹g, from above."""
         along = (self.P.G @ gradient) ** 2
         square = gradient @ (self.P.diagonal * gradient) + self.P.signs @ along
-        return float(abs(square) / self.flattest + self.doubts @ along) / 2
+        return float(abs(square) / self.flattest) / 2
 
 
-def whole(H: Array, shift: Array, resolution: float) -> Curvature:
-    """The inverse of the whole Hessian, which was taken in variables u with z = shift @ u.
-
-    With its diagonal scaled to 1, an eigenvalue under `resolution` is rounding, as where columns
-    are collinear. P keeps all other directions orthogonal to those, so that of many optima the
-    run finds the shortest, as the plain method does.
-    """
-    diagonal = np.diag(H)
-    unit = np.where(diagonal > 0, diagonal, 1) ** -0.5
-    values, vectors = np.linalg.eigh(unit[:, None] * H * unit)
-    if values[0] > values[-1] / 2 and np.array_equal(shift, np.eye(len(H))):  # all but diagonal
-        P = Preconditioner(unit**2 / values[-1], vectors[:0].copy(), np.zeros(0))
-        return Curvature(P, float(values[0] / values[-1]), P.signs, diagonal.copy())
-    is_flat = values < resolution
-    G = (shift @ (unit[:, None] * vectors) / np.sqrt(np.where(is_flat, 1, values))).T
-    flat = np.linalg.qr(G[is_flat].T)[0]
-    G[~is_flat] -= G[~is_flat] @ flat @ flat.T
-    P = Preconditioner(np.zeros(len(H)), np.ascontiguousarray(G), np.ones(len(H)))
-    back = np.linalg.inv(shift)
-    return Curvature(P, 1.0, is_flat / resolution, np.einsum("ij,ij->j", back, H @ back))
+def whole(diagonal: Array, found: Eigen) -> Curvature:
+    """The inverse of the whole Hessian, which has this diagonal and these eigenvectors."""
+    values, size = found.values, len(diagonal)
+    if values[0] > values[-1] / 2:  # all but diagonal
+        P = Preconditioner(1 / diagonal / values[-1], np.zeros((0, size)), np.zeros(0))
+        return Curvature(P, float(values[0] / values[-1]), diagonal)
+    P = Preconditioner(np.zeros(size), found.inverse_root(), np.ones(size))
+    return Curvature(P, 1.0, diagonal)
 
 
 def low_rank(
@@ -127,7 +115,7 @@ def low_rank(
     G = (vectors[:, worth] / np.sqrt(1 + gains[worth])).T @ (F / D)
     P = Preconditioner(1 / D, np.ascontiguousarray(G), -np.ones(len(G)), classes)
     flattest = np.min(penalty / D, where=penalty > 0, initial=1.0) if penalty.any() else 0.0
-    return Curvature(P, max(float(flattest), 1e-4), np.zeros(len(G)), diagonal + penalty)
+    return Curvature(P, max(float(flattest), 1e-4), diagonal + penalty)
 
 
 @Kernel

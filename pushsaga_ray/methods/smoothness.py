@@ -22,10 +22,11 @@ class Smoothness(NamedTuple):
 
 
 def smoothness(A: Matrix, weights: Array) -> tuple[float, float, float]:
-    squares = A.power(2).sum(axis=1) if sparse.issparse(A) else np.einsum("ij,ij->i", A, A)
-    squares = squares.astype(float)
-    sample = A[:: -(-A.shape[0] // _MOST_ROWS)]
-    v, top = np.cos(np.arange(A.shape[1]), dtype=sample.dtype) + 0.5, 0.0
+    """In float64, since the squares of a float32 can overflow."""
+    is_sparse = sparse.issparse(A)
+    squares = A.power(2, float).sum(1) if is_sparse else np.einsum("ij,ij->i", A, A, dtype=float)
+    sample = A[:: -(-A.shape[0] // _MOST_ROWS)].astype(float, copy=False)
+    v, top = np.cos(np.arange(A.shape[1])) + 0.5, 0.0
     for _ in range(10):
         v = sample.T @ (sample @ (v / np.linalg.norm(v))) / sample.shape[0]
         top = float(np.linalg.norm(v))

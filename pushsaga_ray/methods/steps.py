@@ -119,6 +119,12 @@ class StepRule:
         rates = (1 - radius.max(axis=1, initial=0)) / self.links.graph.period
         return np.where(np.minimum.accumulate(rates) > 0, rates, 0)
 
+    def least_rounds(self) -> float:
+        """To lower the gap twelve orders, if every node's cost had the curvature 1."""
+        ones = np.ones(len(self.rows))
+        rule = self._variant(self.order, True)
+        return 14 / rule._preconditioned(ones, 0 * ones, 1.0)
+
     def neural(self) -> float:
         """A network's curvature is not known beforehand, so a usual one is assumed."""
         usual = np.array([2.0])
@@ -130,10 +136,7 @@ class StepRule:
         """Ask the method. `batch` and `local` are each node's curvatures."""
 
         def push_sum_step(order: str = self.order, tracking: bool = True) -> float:
-            if (order, tracking) not in self._variants:
-                method = Fused(self.method.title, self.method.estimator, tracking)
-                self._variants[order, tracking] = replace(self, method=method, order=order)
-            return of_rule(self._variants[order, tracking])
+            return of_rule(self._variant(order, tracking))
 
         curvatures = float(np.maximum(batch, local).max()), float(local.max()), float(local.mean())
         graph = self._modes, self._weights, self.links.graph.period
@@ -144,6 +147,12 @@ class StepRule:
                 f"{self.method.title}.automatic_step must return a positive number; got {step!r}."
             )
         return _rounded(step)
+
+    def _variant(self, order: str, tracking: bool) -> "StepRule":
+        if (order, tracking) not in self._variants:
+            method = Fused(self.method.title, self.method.estimator, tracking)
+            self._variants[order, tracking] = replace(self, method=method, order=order)
+        return self._variants[order, tracking]
 
     @cached_property
     def _variants(self) -> dict[tuple[str, bool], "StepRule"]:

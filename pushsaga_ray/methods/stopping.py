@@ -1,10 +1,18 @@
 """Whether a run goes on. Convergence, stalls and divergence are all decided here."""
 
 import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-Trouble = Literal["diverged", "oscillating", "noise floor", "float floor", "no optimum"]
+Trouble = Literal[
+    "diverged", "oscillating", "noise floor", "float floor", "rounding", "too slow", "no optimum"
+]
+
+MOST_ROUNDS, MOST_EPOCHS = 2_000_000, 100_000
+"""A run without a limit gives up once it is clear that it would need more than both."""
+SLOW_GRAPH = 10_000
+"""A graph that needs more rounds than this is pointed out at the start."""
 
 
 class Reading(NamedTuple):
@@ -82,6 +90,30 @@ class StoppingRule:
         return patience if self.guarded and self.exact else 3 * patience
 
 
+def is_too_slow(
+    history: Sequence[Mapping[str, Any]],
+    error: Callable[[Any], float],
+    tolerance: float,
+    trial: float,
+    most: float,
+) -> bool:
+    """Whether the pace of the later half of the rows would need over `most` rounds in all.
+
+    It is judged only after `trial` rounds, and then at about eight rows in each doubling.
+    """
+    rows, rounds = len(history), history[-1]["round"]
+    if rounds < trial or rows < 3 or (rounds < most and rows % 2 ** max(rows.bit_length() - 4, 0)):
+        return False
+    halves = history[: (rows + 1) // 2], history
+    before, now = (min(map(error, half)) for half in halves)
+    if now <= tolerance:
+        return False
+    higher, lower = (min(row["objective"] for row in half) for half in halves)
+    gain = math.log(max(before, now + higher - lower) / now)
+    span = rounds - halves[0][-1]["round"]
+    return bool(span * math.log(now / tolerance) > gain * (most - rounds))
+
+
 def advice(trouble: Trouble, step: float, title: str, may_be_auto: bool) -> str:
     shorter = f"Try --step-size {step / 4:.2g}" + (", or --step-size auto." if may_be_auto else ".")
     return {
@@ -92,6 +124,10 @@ def advice(trouble: Trouble, step: float, title: str, may_be_auto: bool) -> str:
         "no optimum": "No optimum exists: some or all rows can be predicted without error "
         "(separation), so the loss falls for ever as coefficients grow. A penalty gives one: "
         "leave out --l2 0.",
+        "rounding": f"The run did not converge: rounding swallows its steps (of {step:g}) while it "
+        "is still far from the optimum.",
+        "too slow": "The run did not converge, and at its pace it would need millions of rounds. "
+        "To go on regardless, resume it with --epochs.",
         "float floor": "The run has reached the floor of float precision, so more epochs "
         "gain nothing. A --tolerance above that floor ends it sooner.",
     }[trouble]

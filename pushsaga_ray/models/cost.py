@@ -165,6 +165,18 @@ class Cost:
                     total[after, here] = total[here, after].T
         return total
 
+    def projected(self, V: Array) -> Array:
+        """VᵀHV, without the rounding that forming H would add."""
+        count, total = V.shape[1], np.zeros((V.shape[1],) * 2)
+        flat = V.T.reshape(-1, self.A.shape[1])
+        for rows, A in self._chunks(len(flat)):
+            change, bend = (A @ flat.T).reshape(-1, count, self.outputs), self._bend[rows, None]
+            if self.family is None:
+                change -= (bend * change).sum(axis=-1, keepdims=True)
+            change *= np.sqrt(self.weights[rows, None] * bend)
+            total += np.tensordot(change, change, ([0, 2], [0, 2]))
+        return total
+
     def _variances(self) -> Array:
         return self._bend if self.family else self._bend * (1 - self._bend)
 

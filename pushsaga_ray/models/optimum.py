@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import linalg
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.errors import RunError
+from pushsaga_ray.models.eigen import MOST_PARAMETERS, eigen
 
 Ask = Callable[..., Sequence[Any]]
 """Calls a method of every `Cost`, by its name and arguments."""
@@ -20,25 +22,24 @@ class Minimum(NamedTuple):
     """False where the value is only approached, as z grows without bound."""
 
 
-def minimum(ask: Ask, penalty: Array) -> Minimum:
-    """The least value of Σ costs + ½ Σ penalty × z²."""
+@np.errstate(all="ignore")
+def minimum(ask: Ask, penalty: Array, inputs: int) -> Minimum:
+    """The least value of Σ costs + ½ Σ penalty × z², for rows of `inputs` features."""
     ask("expand", np.zeros(len(penalty)))
-    diagonal = sum(ask("diagonal")) + penalty
-    diagonal[diagonal == 0] = diagonal.max() or 1
-    # Conjugate gradients lose their way among columns of very different scales.
-    unit = diagonal**-0.5 if diagonal.max() > 1e6 * diagonal.min() else 1.0
+    T = _variables(ask, penalty, inputs)
 
     def expand(u: Array) -> tuple[float, Array]:
-        z = unit * u
-        with np.errstate(over="ignore", invalid="ignore"):
-            values, gradients = zip(*ask("expand", z), strict=True)
-            gradient = unit * (sum(gradients) + penalty * z)
-        return math.fsum([*values, *(penalty * z * z / 2)]), gradient
+        z = T @ u
+        values, gradients = zip(*ask("expand", z), strict=True)
+        value = sum(values) + np.sum(penalty * z * z)
+        if math.isfinite(value):
+            value = math.fsum([*values, *(penalty * z * z / 2)])
+        return value, T.T @ (sum(gradients) + penalty * z)
 
     def curve(v: Array) -> Array:
-        return np.asarray(unit * (sum(ask("curve", unit * v)) + penalty * (unit * v)))
+        return np.asarray(T.T @ (sum(ask("curve", T @ v)) + penalty * (T @ v)))
 
-    u, last = np.zeros((2, len(penalty)))
+    u, last = np.zeros((2, T.shape[1]))
     hessian = linalg.LinearOperator((len(u), len(u)), curve, dtype=float)
     value, gradient = expand(u)
     start, first_norm, decrement = abs(value), np.linalg.norm(gradient), math.inf
@@ -66,9 +67,24 @@ def minimum(ask: Ask, penalty: Array) -> Minimum:
             break
     else:
         raise RunError("The solver for F* did not converge. Raise --l2, or pass --no-optimum.")
-    return Minimum(value, bool(penalty.any()) or not recedes(ask, unit * last, decrement))
+    return Minimum(value, bool(penalty.any()) or not recedes(ask, T @ last, decrement))
 
 
+def _variables(ask: Ask, penalty: Array, inputs: int) -> Matrix:
+    """T, such that conjugate gradients find their way in u, where z = Tu. They lose it among
+    columns of very different scales, and among nearly collinear ones that no penalty keeps apart.
+    """
+    diagonal = sum(ask("diagonal")) + penalty
+    diagonal[diagonal == 0] = diagonal.max() or 1
+    if len(penalty) <= MOST_PARAMETERS and diagonal.max() > 1e7 * penalty.max():
+        H = sum(ask("hessian", np.zeros(inputs))) + np.diag(penalty)
+        found = eigen(H, lambda V: sum(ask("projected", V)) + (penalty * V.T) @ V)
+        return found.inverse_root()[~found.is_null].T
+    is_uneven = diagonal.max() > 1e6 * diagonal.min()
+    return sparse.diags_array(diagonal**-0.5 if is_uneven else np.ones(len(penalty)))
+
+
+@np.errstate(all="ignore")
 def recedes(ask: Ask, direction: Array, curvature: float) -> bool:
     """Whether a last Newton step, along which the cost has this `curvature`, leads to infinity.
 

@@ -14,15 +14,28 @@ from pushsaga_ray.methods.catalog import METHODS
 from pushsaga_ray.methods.method import Method
 from pushsaga_ray.methods.smoothness import Smoothness
 from pushsaga_ray.methods.steps import Schedule, StepRule
-from pushsaga_ray.methods.stopping import Reading, StoppingRule, Trouble, Watch, advice
+from pushsaga_ray.methods.stopping import (
+    MOST_EPOCHS,
+    MOST_ROUNDS,
+    SLOW_GRAPH,
+    Reading,
+    StoppingRule,
+    Trouble,
+    Watch,
+    advice,
+    is_too_slow,
+)
 from pushsaga_ray.methods.theory import Theory
 from pushsaga_ray.models.losses import CURVATURE_BOUND
+from pushsaga_ray.training.curvature import CurvatureGauge
 from pushsaga_ray.training.network import Measurement, Network, norm
 from pushsaga_ray.training.problem import Problem
 
 _MOST_RETREATS = 12
 _EPOCHS_IN_GOOD_FAITH = 256
 """After these, a run without a penalty finds out whether there is an optimum to reach."""
+_NEAR = {"float64": 1e-9, "float32": 1e-5}
+"""The largest gap that counts as the optimum, once rounding has ended all progress."""
 
 
 class Target(NamedTuple):
@@ -46,6 +59,8 @@ class ControllerState:
     trouble: Trouble | None = None
     going_back: str | None = None
     """Why the next epoch must start from the best point, if it must. Empty if that is routine."""
+    flatness: float = 0.0
+    """The gap over ‖∇F‖², as measured when a check last refuted a claim of the optimum."""
 
     def stored(self) -> dict[str, Any]:
         return asdict(self)
@@ -54,6 +69,10 @@ class ControllerState:
     def restored(cls, stored: dict[str, Any]) -> "ControllerState":
         fields = dict(stored)
         return cls(Watch(**fields.pop("watch")), **fields)
+
+
+def _squared(value: float) -> float:
+    return value * value
 
 
 def theory_of(problem: Problem, data: Smoothness) -> Theory:
@@ -86,7 +105,7 @@ class StepController:
         self._rule = StepRule(problem.links, s.method, s.update, problem.rows, problem.batches)
         self._leaks = s.link_loss > 0 and not s.loss_protection
         self._every = s.evaluate_every or 1
-        self._scale = self._loss_scale()
+        self._scale, self._gauge = self._loss_scale(), CurvatureGauge(network)
 
     def first_point(self) -> Measurement:
         s, model = self._settings, self._problem.model
@@ -125,11 +144,26 @@ class StepController:
         return (1e-12 if s.dtype == "float64" else 1e-7) * self._scale
 
     def error(self, row: dict[str, Any]) -> float:
-        """The gap in a row of metrics, or without F* its bound ‖∇F‖² / 2μ."""
+        """What the tolerance applies to, in a row of metrics."""
+        if not self.state.flatness:
+            return self._estimate(row)
+        return max(self._estimate(row), self.state.flatness * _squared(row["gradient_norm"]))
+
+    def _estimate(self, row: dict[str, Any]) -> float:
+        """The gap, or without F* its bound ‖∇F‖² / 2μ."""
         if row["gap"] is not None:
             return float(row["gap"])
-        with np.errstate(over="ignore"):
-            return float(np.square(row["gradient_norm"]) / (2 * self._problem.mu))
+        return _squared(row["gradient_norm"]) / (2 * self._problem.mu)
+
+    def _is_bounded(self, row: dict[str, Any]) -> bool:
+        """Whether `_estimate` can be trusted. μ bounds nothing where there is no penalty, or where
+        the intercept, which has none, is nearly collinear with a column that is not centred.
+        """
+        s = self._settings
+        if s.l1 or (row["gap"] is not None and s.dtype == "float64"):
+            return True
+        is_centred = s.preprocess != "none" or self._problem.data.is_sparse
+        return s.is_penalized and is_centred
 
     @property
     def refills(self) -> bool:
@@ -139,13 +173,19 @@ class StepController:
     def next_evaluation(self, epoch: int) -> int:
         return (epoch // self._every + 1) * self._every
 
+    def next_row(self, epoch: int) -> int:
+        return self.next_evaluation(epoch)
+
     def last_round(self, epoch: int) -> int:
         return self._rounds_in(epoch)
 
     def glance(self, epoch: int, k: int, now: Measurement) -> None:
         """Take in a last epoch that was not due. It changes nothing, unless it has diverged."""
-        if not now.objective <= self.state.watch.start + abs(self.state.watch.start):
+        if self.has_diverged(now):
             self.state.trouble = "diverged"
+
+    def has_diverged(self, now: Measurement) -> bool:
+        return not now.objective <= self.state.watch.start + abs(self.state.watch.start)
 
     def observe(self, epoch: int, k: int, now: Measurement) -> None:
         """Take in an epoch, and decide on the next."""
@@ -173,6 +213,36 @@ class StepController:
             f"step {step:g}. It goes back to its best point, with step {state.step:g}."
         )
 
+    def review(self, history: list[dict[str, Any]], now: Measurement) -> None:
+        """Check a last row that claims the optimum, and give up a run that would never end."""
+        state, s, row = self.state, self._settings, history[-1]
+        if not s.is_convex:
+            return
+        is_floor = state.trouble == "float floor"
+        near = _NEAR[str(s.dtype)] * self._scale
+        claim = near if is_floor else self.tolerance
+        if claim and self.error(row) <= claim and not self._is_bounded(row):
+            gap = self._gauge.decrement(now.z, now.gradient)
+            if gap > 10 * claim:
+                state.flatness = gap / _squared(row["gradient_norm"])
+        if is_floor and not self.error(row) <= near:
+            state.trouble = "rounding"
+        if s.epochs is None and state.trouble is None and not state.going_back:
+            most = max(MOST_ROUNDS, MOST_EPOCHS * self._rounds_an_epoch)
+            trial = most / (1000 if self.graph_rounds > most else 100)
+            if is_too_slow(history, self.error, self.tolerance, trial, most):
+                state.trouble = "too slow"
+
+    @cached_property
+    def graph_rounds(self) -> float:
+        """About how many rounds this graph needs for the easiest of problems."""
+        return self._rule.least_rounds()
+
+    @property
+    def is_short(self) -> bool:
+        """Whether its trouble keeps the run from an optimum that exists."""
+        return self.state.trouble not in (None, "float floor", "no optimum")
+
     @property
     def advice(self) -> str:
         trouble, title = self.state.trouble, self._settings.method.title
@@ -188,6 +258,15 @@ class StepController:
     def _suspects(self) -> str:
         """What may be to blame besides the step."""
         s, text = self._settings, ""
+        is_slow = self.state.trouble in ("rounding", "too slow")
+        if self.is_short and s.is_convex and self.graph_rounds > SLOW_GRAPH:
+            text += " The graph mixes slowly: add links, or use --topology exponential."
+        elif is_slow and s.is_preconditioned:
+            text += " If columns are nearly collinear, centre them, or drop some."
+        elif is_slow:
+            text += " If columns are unscaled or nearly collinear, use --precondition on."
+        if is_slow and s.dtype == "float32":
+            text += " --dtype float64 rounds far less."
         if self.state.trouble in ("diverged", "oscillating"):
             if self._problem.links.compressor:
                 text += " If no step helps, --compress is too coarse for this method: try int8."
@@ -204,7 +283,7 @@ class StepController:
 
     def take_cost(self) -> tuple[float, int]:
         """The seconds and bytes that it has asked of the nodes since the last call."""
-        return 0.0, 0
+        return self._gauge.take_cost()
 
     def meta(self) -> dict[str, Any]:
         return {"course": self.state.stored()}

@@ -6,9 +6,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from scipy.sparse import linalg
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.methods.preconditioner import Curvature, low_rank, whole
+from pushsaga_ray.models.eigen import MOST_PARAMETERS, eigen
 from pushsaga_ray.threads import one_blas_thread
 from pushsaga_ray.training.network import Network
 from pushsaga_ray.training.problem import Problem
@@ -51,18 +53,39 @@ class CurvatureGauge:
         network = self._network
         with self._timed():
             if rank == len(z):
-                known, steepness = self._whole(z)
-                network.tell("precondition", known.P, known.flattest)
+                known, steepness = self._whole(z, str(self._problem.settings.dtype))
             else:
-                known = self._sketched(z, rank, earlier, samples)
+                known, steepness = self._sketched(z, rank, earlier, samples), None
+            if steepness is None:
                 answers = self._counted(network.ask("precondition", known.P, known.flattest, True))
                 steepness = np.array(answers).T
+            else:
+                network.tell("precondition", known.P, known.flattest)
         return known, steepness * self._problem.graph.nodes
 
     def exact(self, z: Array) -> Curvature:
         """The whole curvature at z, which changes nothing at the nodes."""
         with self._timed():
-            return self._whole(z)[0]
+            return self._whole(z, str(self._problem.settings.dtype))[0]
+
+    def decrement(self, z: Array, gradient: Array) -> float:
+        """gᵀ∇²F⁻¹g / 2 at z: from the whole Hessian, or else by conjugate gradients.
+
+        It counts the directions that float32 cannot tell from collinear ones, too.
+        """
+        size, penalty = len(z), self._problem.penalty
+        with self._timed():
+            if size <= MOST_PARAMETERS and 8 * self._problem.graph.nodes * size**2 <= _MOST_BYTES:
+                return self._whole(z, "float64")[0].bound(gradient)
+            diagonal = self._sum("at", z, "diagonal") + penalty
+            unit = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+
+            def curve(v: Array) -> Array:
+                return np.asarray(unit * (self._sum("curve", unit * v) + penalty * unit * v))
+
+            hessian = linalg.LinearOperator((size, size), curve, dtype=float)
+            step = linalg.cg(hessian, unit * gradient, rtol=1e-3, maxiter=200)[0]
+            return float(abs((unit * gradient) @ step)) / 2
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
@@ -71,25 +94,20 @@ class CurvatureGauge:
             yield
         self._seconds += time.perf_counter() - began
 
-    def _whole(self, z: Array) -> tuple[Curvature, Array]:
-        problem, model = self._problem, self._problem.model
-        centre, shift = np.zeros(model.inputs), np.eye(model.inputs)
-        if problem.settings.preprocess in ("none", "max-abs"):
-            # A column far from 0 is all but collinear with the constant, unless it is centred.
-            sums = self._sum("at", z, "curve", np.eye(1, len(z), model.inputs - 1)[0])
-            if sums[model.inputs - 1] > 0:
-                shift[-1, :-1] = -sums[: model.inputs - 1] / sums[model.inputs - 1]
-                centre[:-1] = -shift[-1, :-1] * problem.data.encoder.constant
-        resolution = 1e-12 if problem.settings.dtype == "float64" else 1e-6
+    def _whole(self, z: Array, dtype: str) -> tuple[Curvature, Array | None]:
+        """With the nodes' steepness, unless their Hessians are too coarse to tell it."""
+        problem, centre = self._problem, np.zeros(self._problem.model.inputs)
         parts = np.array(self._counted(self._network.ask_costs("at", z, "hessian", centre)))
-        shift = np.kron(np.eye(model.outputs), shift).astype(float)
-        parts += shift.T @ (problem.penalty[:, None] * shift) / len(parts)
-        H = parts.sum(axis=0)
+        parts += np.diag(problem.penalty) / len(parts)
+        H, added = parts.sum(axis=0), problem.penalty
         if problem.settings.l1:  # it pulls along the directions in which the loss is flat, too
-            H += 1e-6 * np.diag(np.diag(H))
-        known = whole(H, shift, resolution)
-        G = np.linalg.solve(shift, known.P.G.T).T
-        return known, _steepness(parts, np.diag(known.P.diagonal) + G.T @ G)
+            ridge = 1e-6 * np.diag(H)
+            H, added = H + np.diag(ridge), added + ridge
+        found = eigen(H, lambda V: self._sum("projected", V) + (added * V.T) @ V, dtype)
+        known = whole(np.diag(H).copy(), found)
+        if found.values[~found.is_null].min(initial=1) < 1e-12:
+            return known, None
+        return known, _steepness(parts, np.diag(known.P.diagonal) + known.P.G.T @ known.P.G)
 
     def _sketched(self, z: Array, rank: int, earlier: Curvature | None, samples: bool) -> Curvature:
         """Each sketch probes along the directions that the last one found, as a power method."""

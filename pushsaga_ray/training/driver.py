@@ -122,7 +122,8 @@ class Driver:
         if controller.state.going_back is not None:
             self._retreat(controller.state.going_back)
         due = controller.next_evaluation(progress.epoch)
-        epoch = min(due, self.problem.settings.epochs or due)
+        row = controller.next_row(progress.epoch)
+        epoch = min(row, self.problem.settings.epochs or due)
         end = controller.last_round(epoch)
         iterates, sent, estimates = self._advance(end)
         progress.bytes_sent += sent
@@ -133,7 +134,8 @@ class Driver:
         progress.seconds += time.perf_counter() - began
         if now is not None:
             # What is decided must not depend on where --epochs happens to end a run.
-            (controller.observe if epoch == due else controller.glance)(epoch, end, now)
+            is_due = epoch == due or (epoch == row and controller.has_diverged(now))
+            (controller.observe if is_due else controller.glance)(epoch, end, now)
             self._record(epoch, now)
 
     def checkpoint(self) -> Checkpoint:
@@ -216,6 +218,7 @@ class Driver:
         along with the last slice, which saves a round trip.
         """
         network, progress, answer = self.network, self.progress, None
+        started = time.perf_counter()
         while progress.round < end and not self.interrupt.is_set():
             first, began = progress.round, time.perf_counter()
             rounds = min(self._slice, end - first)
@@ -225,6 +228,8 @@ class Driver:
             else:
                 answer = network.iterates()
             progress.round += rounds
+            if time.perf_counter() - started > 2 * _SECONDS_A_SLICE:
+                self.reporter.waiting(f"round {progress.round:,}; the next figures are at {end:,}")
             fitting = int(rounds * _SECONDS_A_SLICE / (time.perf_counter() - began))
             self._slice = max(min(fitting, 20 * self._slice), 1)
         return answer or network.iterates()
@@ -260,6 +265,7 @@ class Driver:
                 **self.controller.figures(),
             }
         )
+        self.controller.review(progress.history, now)
 
     def _evaluations(self, estimates: Array | int) -> float:
         """From each node's estimates. In whole 2⁻²⁰, so that no interrupt changes their sum."""

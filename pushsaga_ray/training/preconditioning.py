@@ -16,12 +16,16 @@ from pushsaga_ray.methods.steps import LEAST_FLATTEST
 from pushsaga_ray.methods.stopping import Trouble, Watch
 from pushsaga_ray.models.optimum import recedes
 from pushsaga_ray.training.controller import ControllerState, StepController
-from pushsaga_ray.training.curvature import CurvatureGauge, rank_for
+from pushsaga_ray.training.curvature import rank_for
 from pushsaga_ray.training.network import Measurement, Network, norm
 
 _LEAST_ROUNDS = 10
 _LEAST_WORK = 300_000
 """The multiplications in a round's batches below which their size hardly shows in its time."""
+_MOST_ROUNDS = 1000
+"""From one row of metrics to the next, however seldom the controller decides."""
+_MOST_ROUNDING = 1e-5
+"""A larger gap is never put down to rounding."""
 _PATIENCE = 4
 """Evaluations without a record that make a stall."""
 _ONE_BATCH, _LOWER_RANK, _PLAIN = 3, 6, 9
@@ -65,7 +69,7 @@ class PreconditionedController(StepController):
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
-        self._gauge, self._plan = CurvatureGauge(network), Plan()
+        self._plan = Plan()
 
     def first_point(self) -> Measurement:
         return self._network.measure([self._best_constant()])
@@ -88,12 +92,16 @@ class PreconditionedController(StepController):
         wanted = tolerance * unexplained / self._problem.rows.sum()
         return min(max(wanted, self._plan.floor), tolerance)
 
-    def error(self, row: dict[str, Any]) -> float:
+    def _estimate(self, row: dict[str, Any]) -> float:
         """The gap, unless the bound shows that what is left of it is rounding."""
         bound, s = row.get("gap_bound"), self._settings
         if bound is None:
-            return super().error(row)
-        if row["gap"] is None or (not s.is_penalized and s.tolerance is None):
+            return super()._estimate(row)
+        if row["gap"] is None:
+            return float(bound)
+        if row["gap"] > _MOST_ROUNDING * self._scale:
+            return float(row["gap"])
+        if not s.is_penalized and s.tolerance is None:
             return float(bound)
         return float(min(row["gap"], 100 * bound))
 
@@ -105,6 +113,12 @@ class PreconditionedController(StepController):
         if self._plan.is_plain or self._settings.evaluate_every:
             return super().next_evaluation(epoch)
         return self._plan.epoch + self._plan.spacing
+
+    def next_row(self, epoch: int) -> int:
+        if self._plan.is_plain or self._settings.evaluate_every:
+            return super().next_row(epoch)
+        every = math.ceil(_MOST_ROUNDS / self._rounds_an_epoch)
+        return min(self.next_evaluation(epoch), epoch + every - (epoch - self._plan.epoch) % every)
 
     def last_round(self, epoch: int) -> int:
         return self._plan.round + self._rounds_in(epoch - self._plan.epoch)
@@ -124,23 +138,19 @@ class PreconditionedController(StepController):
         rank, batches = len(self._curvature.P.G), int(self.batches.max())
         return {"preconditioned": not self._plan.is_plain, "rank": rank, "batches": batches}
 
-    def take_cost(self) -> tuple[float, int]:
-        return self._gauge.take_cost()
-
     def meta(self) -> dict[str, Any]:
         return super().meta() | {"plan": asdict(self._plan)}
 
     def arrays(self) -> dict[str, Array]:
-        P, *known = self._curvature
-        return super().arrays() | {f"P{i}": np.asarray(v) for i, v in enumerate([*P, *known])}
+        P, flattest, diagonal = self._curvature
+        known = {f"P{i}": np.asarray(v) for i, v in enumerate([*P, flattest])}
+        return super().arrays() | known | {"P6": diagonal}
 
     def restore(self, meta: dict[str, Any], arrays: dict[str, Array]) -> None:
         super().restore(meta, arrays)
-        diagonal, G, signs, classes, flattest, doubts, of_hessian = (
-            arrays[f"P{i}"] for i in range(7)
-        )
+        diagonal, G, signs, classes, flattest = (arrays[f"P{i}"] for i in range(5))
         P, self._plan = Preconditioner(diagonal, G, signs, classes.item()), Plan(**meta["plan"])
-        self._curvature = Curvature(P, flattest.item(), doubts, of_hessian)
+        self._curvature = Curvature(P, flattest.item(), arrays["P6"])
         self._network.tell("precondition", P, self._curvature.flattest)
         self._rebatch(self._plan.batches)
 
@@ -154,6 +164,11 @@ class PreconditionedController(StepController):
     @property
     def _is_whole(self) -> bool:
         return len(self._curvature.P.G) == len(self.best)
+
+    def _is_bounded(self, row: dict[str, Any]) -> bool:
+        is_precise = row["gap"] is not None or self._settings.dtype == "float64"
+        is_whole = self._is_whole and not self._plan.is_plain
+        return (is_whole and is_precise) or super()._is_bounded(row)
 
     @property
     def _is_smooth(self) -> bool:
@@ -212,6 +227,7 @@ class PreconditionedController(StepController):
         is_late = k * self.state.step > 25 * 2**self._plan.lags
         return is_late and self._curvature.flattest < LEAST_FLATTEST
 
+    @np.errstate(all="ignore")
     def _refresh(self, k: int, at: Measurement, anew: bool = False) -> None:
         plan, state = self._plan, self.state
         rank = rank_for(self._problem, plan.lags, self._rule.mixing_rounds)
@@ -281,6 +297,7 @@ class PreconditionedController(StepController):
             self._network.tell("rebatch", dealt)
         self.batches = dealt
 
+    @np.errstate(all="ignore")
     def _recedes(self, known: Curvature, now: Measurement) -> bool:
         """At the end of a run: whether its next step would still lead to infinity."""
         direction = known.P.times(now.gradient)
@@ -318,7 +335,7 @@ class PreconditionedController(StepController):
 
     def _give_up(self, at: Measurement) -> None:
         P, mu = Preconditioner.identity(len(at.z)), self._problem.mu
-        self._curvature, self._plan.is_plain = Curvature(P, mu, P.signs, P.diagonal), True
+        self._curvature, self._plan.is_plain = Curvature(P, mu, P.diagonal), True
         self._network.tell("precondition", P, mu)
         self._rebatch(0)
         start = self.state.watch.start

@@ -182,7 +182,9 @@ def pooled_optimum(inputs: Inputs, problem: Problem) -> Minimum:
         cost = Cost(
             problem.family, problem.model.outputs, A, pool.labels, weights, pool.site.train.offsets
         )
-        pool.optima[key] = minimum(lambda name, *v: [getattr(cost, name)(*v)], problem.penalty)
+        pool.optima[key] = minimum(
+            lambda name, *v: [getattr(cost, name)(*v)], problem.penalty, problem.model.inputs
+        )
     return pool.optima[key]
 
 
