@@ -8,6 +8,8 @@ from typing import Any
 from pushsaga_ray.errors import InputError, counted
 from pushsaga_ray.graphs import readers
 from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.graphs.listing import GraphOptions
+from pushsaga_ray.graphs.stochastic import if_mixing, in_turn
 from pushsaga_ray.graphs.topologies import TOPOLOGIES, named_topology
 
 DEFAULT_NODES = 8
@@ -21,11 +23,13 @@ def make_graph(
     *,
     undirected: bool = False,
     bare: bool = False,
+    lossy: bool = False,
 ) -> Graph:
     """A strongly connected graph from a name, a file, a NetworkX graph, a matrix, or a list of
     those that repeats round by round. `sites` are the names of the shards, in order.
 
-    `undirected` makes every link two-way. `bare` reads a file as runs of format 1 did.
+    `undirected` makes every link two-way. `bare` reads a file as runs of format 1 did, and
+    `lossy` reads any topology as runs of formats 1 and 2 did.
     """
     found = f"--shards matches {counted(len(sites or ()), 'file')}"
     if sites is not None and nodes not in (None, len(sites)):
@@ -33,7 +37,7 @@ def make_graph(
     nodes = nodes if sites is None else len(sites)
     is_sequence = isinstance(topology, list | tuple) and not readers.is_matrix(topology)
     sources = topology if is_sequence else [topology]
-    options = readers.GraphOptions(sites, undirected, bare)
+    options = GraphOptions(sites, undirected, bare, lossy or bare)
     graphs = [_one_graph(source, nodes, seed, options) for source in sources]
     if not graphs:
         raise InputError("The sequence of graphs is empty.")
@@ -47,20 +51,17 @@ def make_graph(
         if not _name_alike(graph, other):
             raise InputError(f"Graphs 0 and {number} name their nodes differently.")
     if len(graphs) > 1:
-        matrices = [g.matrix(k) for g in graphs for k in range(g.period)]
         notes = tuple(dict.fromkeys(note for g in graphs for note in g.notes))
-        graph = replace(
-            Graph.from_matrices(matrices), names=graph.names, ids=graph.ids, notes=notes
-        )
+        graph = replace(in_turn(graphs), names=graph.names, ids=graph.ids, notes=notes)
     if nodes not in (None, graph.nodes):
         given = f"--nodes is {nodes}" if sites is None else found
         raise InputError(f"The graph has {graph.nodes} nodes, but {given}. Make them agree.")
     if any(map(len, graph.cut_off())):
         graph.require_strongly_connected(_advice(graph, sources))
-    return graph
+    return if_mixing(graph)
 
 
-def _one_graph(source: Any, nodes: int | None, seed: int, options: readers.GraphOptions) -> Graph:
+def _one_graph(source: Any, nodes: int | None, seed: int, options: GraphOptions) -> Graph:
     if isinstance(source, str | Path):
         name, path = str(source).strip().lower().partition(":")[0], Path(source).expanduser()
         if name not in TOPOLOGIES and (path.exists() or path.suffix or len(path.parts) > 1):
@@ -70,6 +71,14 @@ def _one_graph(source: Any, nodes: int | None, seed: int, options: readers.Graph
         return readers.from_graph(source, options)
     if hasattr(source, "is_directed"):
         return readers.from_networkx(source, options)
+    if (
+        not options.lossy
+        and (hasattr(source, "to_csv") or hasattr(source, "write_csv"))
+        and hasattr(source, "columns")
+    ):
+        return readers.from_frame(source, options)
+    if not options.lossy and isinstance(source, list | tuple) and readers.is_matrix(source):
+        return readers.from_rows(source, options)
     return readers.from_matrix(source, options)
 
 

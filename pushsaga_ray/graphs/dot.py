@@ -10,7 +10,7 @@ from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.listing import Link, Listing, require_few_nodes
 
 
-def dot(text: str, origin: str) -> Listing:
+def dot(text: str, origin: str, lossy: bool = False) -> Listing:
     require_few_nodes(len(set(re.findall(r'-[->]\s*("[^"]*"|\w+)', text))), origin)
     try:
         import pydot
@@ -18,6 +18,8 @@ def dot(text: str, origin: str) -> Listing:
         raise InputError(
             f"{origin} is a DOT file, which needs pydot: pip install 'pushsaga-ray[dot]'."
         ) from None
+    if not lossy:  # DOT's numerals have no exponent
+        text = re.sub(r'("(?:\\.|[^"\\])*")|(?<==)\s*([\d.]+[eE][-+]?\d+)\b', _quoted, text)
     with contextlib.redirect_stdout(io.StringIO()) as complaint:
         graphs = pydot.graph_from_dot_data(text)
     if not graphs or len(graphs) > 1:
@@ -27,7 +29,7 @@ def dot(text: str, origin: str) -> Listing:
     links = list(_links(graphs[0].obj_dict, defaults, labels))
     if any(link.weight for link in links):
         links = [link._replace(weight=link.weight or 1) for link in links]
-    return Listing(links, labels)
+    return Listing(links, labels, is_multigraph=not graphs[0].obj_dict["strict"])
 
 
 def _links(
@@ -51,13 +53,19 @@ def _links(
             given = defaults | given
             sources, targets = reversed(ends) if given["dir"] == "back" else ends
             two_way = given["dir"] in ("both", "none")
-            yield from (Link(a, b, given.get("weight"), two_way) for a in sources for b in targets)
+            rest = {name: value for name, value in given.items() if name != "dir"}
+            link = Link("", "", given.get("weight"), two_way, attributes=rest)
+            yield from (link._replace(source=a, target=b) for a in sources for b in targets)
         elif statement["name"] == "edge":
             defaults = defaults | given
         elif statement["name"] not in ("node", "graph"):
             node = _node(statement["name"])
             label = re.sub(r"\\[nlr]", " ", given.get("label", "")).replace(r"\N", node)
             labels[node] = label or labels.get(node)
+
+
+def _quoted(found: re.Match[str]) -> str:
+    return found[1] or f'"{found[2]}"'
 
 
 def _node(point: object) -> str:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import islice
 from typing import NamedTuple
@@ -11,13 +11,17 @@ from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.listing import Link, Listing, where
 from pushsaga_ray.text import fold, tidy
 
+SOURCE_WORDS = ("source", "from", "src", "sender")
 _HEADINGS = (
-    ("source", "from", "src", "sender"),
+    SOURCE_WORDS,
     ("target", "to", "dst", "dest", "destination", "receiver"),
     ("weight", "w"),
     ("type",),
 )
 _COMMENT = re.compile(r"(^|\s)#.*|^%(\s|%|$).*")
+_COMMENT_BUT_NUMBER = re.compile(r"^#(?!\d+\s*[,;|\t]).*|\s#(?!\d).*|^%(\s|%|$).*")
+"""Spares names such as Site #2."""
+_KINDS = ("", "directed", "undirected", "mutual")
 
 
 class _Layout(NamedTuple):
@@ -27,18 +31,21 @@ class _Layout(NamedTuple):
     width: int = 3
     header_line: int = 0
     notes: tuple[str, ...] = ()
+    headings: tuple[str, ...] = ()
 
 
-def edge_list(text: str, origin: str) -> Listing:
-    last = [line for _, line in lines_of(text[-100_000:])][-1:]
-    delimiter = next((d for d in "\t;,|" if last and d in last[0]), " ")
-    layout = _layout(text, delimiter, origin)
+def edge_list(text: str, origin: str, lossy: bool = False) -> Listing:
+    delimiter = _delimiter(text, lossy)
+    if not lossy:
+        text = _with_header_uncommented(text, delimiter)
+    layout = _layout(text, delimiter, origin, lossy)
+    others = {i: name for i, name in enumerate(layout.headings) if name and i not in layout.columns}
     # The comment with which SNAP's files begin.
     two_way = bool(re.match(r"\s*#\s*undirected graph\b", text, re.IGNORECASE))
     tidied = cache(tidy)
 
     def links() -> Iterator[Link]:
-        for number, line in lines_of(text):
+        for number, line in lines_of(text, lossy):
             if number <= layout.header_line:
                 continue
             cells = _cells(line, delimiter)
@@ -51,17 +58,49 @@ def edge_list(text: str, origin: str) -> Listing:
                 )
             given = None if weight in ("", "{}") else weight
             is_mutual = two_way or kind.lower() in ("undirected", "mutual")
-            yield Link(source, target, given, is_mutual, number)
+            rest = {name: cells[i] for i, name in others.items() if i < len(cells) and cells[i]}
+            if kind.lower() not in _KINDS:
+                rest["type"] = kind
+            yield Link(source, target, given, is_mutual, number, rest)
 
     return Listing(links(), notes=layout.notes)
 
 
-def lines_of(text: str) -> Iterator[tuple[int, str]]:
+def rows_of(text: str) -> Iterator[list[str]]:
+    """The cells of each line, with those that are empty at its start."""
+    delimiter = _delimiter(text, False)
+    for _, line in lines_of(
+        re.sub(r"(?m)^\t(?=.*\S)", '""\t', text) if delimiter == "\t" else text
+    ):
+        yield _cells(line, delimiter)
+
+
+def has_header(cells: Sequence[str]) -> bool:
+    """Whether these cells head a source and a target."""
+    return None not in _columns([[fold(cell)] for cell in cells])[:2]
+
+
+def _with_header_uncommented(text: str, delimiter: str) -> str:
+    """np.savetxt writes its header as a comment."""
+    found = re.match(r"\s*#+ *(.*)\n(.*)", text)
+    if found is None:
+        return text
+    head, below = (_cells(line.strip(), delimiter) for line in found.groups())
+    is_header = has_header(head) and not has_header(below) and len(head) == len(below)
+    return text.replace("#", " ", found[0].count("#", 0, found.start(1))) if is_header else text
+
+
+def _delimiter(text: str, lossy: bool) -> str:
+    last = [line for _, line in lines_of(text[-100_000:], lossy)][-1:]
+    return next((d for d in "\t;,|" if last and d in last[0]), " ")
+
+
+def lines_of(text: str, lossy: bool = False) -> Iterator[tuple[int, str]]:
     """The lines that say something, with their numbers and without their comments."""
     for number, found in enumerate(re.finditer(r"(?m)^.*", text), 1):
         line = found[0].strip()
         if "#" in line or "%" in line:
-            line = _COMMENT.sub("", line)
+            line = (_COMMENT if lossy else _COMMENT_BUT_NUMBER).sub("", line)
         if line.strip(",;\t\x1a") and line[:4] != "sep=":
             yield number, line
 
@@ -76,12 +115,16 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _layout(text: str, delimiter: str, origin: str) -> _Layout:
-    rows = [(n, list(map(fold, _cells(line, delimiter)))) for n, line in islice(lines_of(text), 10)]
+def _layout(text: str, delimiter: str, origin: str, lossy: bool) -> _Layout:
+    first = islice(lines_of(text, lossy), 10)
+    headings = {n: tuple(map(tidy, _cells(line, delimiter))) for n, line in first}
+    rows = [(n, list(map(fold, cells))) for n, cells in headings.items()]
     for number, cells in rows:
         columns = _columns([[cell] for cell in cells])
         if None not in columns[:2]:
-            return _Layout(columns, len(cells), number)
+            above = any(n < number and len(row) > 1 for n, row in rows)
+            notes = (f"{where(origin, number)} is the header, and what is above it is left out.",)
+            return _Layout(columns, len(cells), number, notes * above, headings[number])
     if len(rows) < 2 or not _is_header(*rows[0], text):
         return _Layout()
     number, cells = rows[0]
@@ -94,7 +137,7 @@ def _layout(text: str, delimiter: str, origin: str) -> _Layout:
         f"{where(origin, number)} is taken as a header: links run from {cells[source]!r} to "
         f"{cells[target]!r}."
     )
-    return _Layout((source, target, *rest), len(cells), number, (note,))
+    return _Layout((source, target, *rest), len(cells), number, (note,), headings[number])
 
 
 def _columns(headings: list[list[str]]) -> tuple[int | None, ...]:

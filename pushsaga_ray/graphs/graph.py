@@ -27,6 +27,8 @@ class Graph:
     """What the graph's file calls the nodes in its links, where `names` may be their labels."""
     notes: tuple[str, ...] = ()
     """What the user should know of how the graph was read."""
+    given: Array | None = None
+    """Like `phases`: the row stochastic weights that the user gave, for `pull` and `average`."""
 
     @classmethod
     def from_edges(
@@ -85,6 +87,16 @@ class Graph:
         shape = (self.nodes, self.nodes)
         return sparse.csr_array((weights, (self.targets, self.sources)), shape=shape)
 
+    def on_edges(self, matrices: Sequence[Matrix]) -> Array:
+        """The entries of each matrix on this graph's edges, in the form of `phases`."""
+        return np.stack([A.tocsr()[self.targets, self.sources] for A in matrices])
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether some node splits its mass unequally."""
+        kept = self.phases[:, ~self.links][:, self.sources]
+        return not np.allclose(self.phases, kept * (self.phases > 0))
+
     @property
     def is_balanced(self) -> bool:
         """Whether every round's weights are doubly stochastic."""
@@ -100,6 +112,9 @@ class Graph:
         moved = Graph.from_matrices([self.matrix(k)[old][:, old] for k in range(self.period)])
         positions = None if self.positions is None else self.positions[old]
         names = tuple(self.names[i] for i in old)
+        if self.given is not None:
+            given = moved.on_edges([self.weighted(row)[old][:, old] for row in self.given])
+            moved = replace(moved, given=given)
         return replace(moved, names=names, positions=positions, notes=self.notes)
 
     def two_way(self) -> "Graph":
@@ -107,7 +122,9 @@ class Graph:
         ends = (self.matrix(k).tocoo().coords for k in range(self.period))
         rounds = [Graph.from_edges(self.nodes, np.r_[a, b], np.r_[b, a]).matrix() for a, b in ends]
         both = Graph.from_matrices(rounds)
-        return replace(self, sources=both.sources, targets=both.targets, phases=both.phases)
+        return replace(
+            both, names=self.names, positions=self.positions, ids=self.ids, notes=self.notes
+        )
 
     def cut_off(self) -> tuple[Array, Array]:
         """The nodes that node 0 cannot reach, and the nodes that cannot reach it."""

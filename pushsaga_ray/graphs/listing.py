@@ -2,19 +2,34 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs import MOST_NODES
 
+_WEIGHT = re.compile(r"(?i)(edge|link)?[ _.-]?(weights?|wt|wgt|w|gewicht|poids|peso)( *[(\[].*)?")
+
+
+class GraphOptions(NamedTuple):
+    sites: Sequence[str] | None = None
+    undirected: bool = False
+    bare: bool = False
+    """Read as runs of format 1 did: no labels, and every line a one-way link."""
+    lossy: bool = False
+    """Read as runs of formats 1 and 2 did: no matrix in a table, no weights but `weight`, no sum
+    of parallel links, and no given weights for `pull` and `average`."""
+
 
 class Link(NamedTuple):
     source: str
     target: str
-    weight: Any = None
+    weight: object = None
     two_way: bool = False
     line: int | None = None
+    attributes: Mapping[str, object] = {}
+    """What else the source says of the link."""
 
 
 class Listing(NamedTuple):
@@ -23,22 +38,35 @@ class Listing(NamedTuple):
     labels: Mapping[str, str | None] = {}
     """The label of each node that is declared apart from the links, by its id."""
     notes: tuple[str, ...] = ()
+    is_multigraph: bool = False
+    """Whether a link that is listed again is a further link."""
+    keeps_order: bool = False
+    """Whether the nodes are numbered as they are declared, and not by their ids."""
 
 
-def listing_of(graph: Any) -> Listing:
-    """Of a NetworkX graph, with the attributes `weight`, and `label` or `name`."""
-    default = None
-    if any(weight is not None for *_, weight in graph.edges(data="weight")):
-        default = graph.graph.get("edge_default", {}).get("weight")
+def means_weight(name: str) -> bool:
+    return bool(_WEIGHT.fullmatch(name.strip()))
+
+
+def listing_of(graph: Any, lossy: bool = False) -> Listing:
+    """Of a NetworkX graph, whose nodes may have a `label` or a `name`."""
+    defaults = graph.graph.get("edge_default", {})
+    if lossy and all(weight is None for *_, weight in graph.edges(data="weight")):
+        defaults = {}
+    edges = ((a, b, {**defaults, **data}) for a, b, data in graph.edges(data=True))
     links = (
-        Link(str(a), str(b), weight, not graph.is_directed())
-        for a, b, weight in graph.edges(data="weight", default=default)
+        Link(str(a), str(b), data.get("weight"), not graph.is_directed(), attributes=data)
+        for a, b, data in edges
     )
-    return Listing(links, {str(node): _label(data) for node, data in graph.nodes(data=True)})
+    keys = ("label", "Label", "name", "Name", *(() if lossy else ("LABEL", "NAME")))
+    labels = {str(node): _label(data, keys) for node, data in graph.nodes(data=True)}
+    if len(labels) < len(graph) and not lossy:
+        raise InputError("Two nodes of the graph are written alike, as 1 and '1' are. Rename one.")
+    return Listing(links, labels, is_multigraph=graph.is_multigraph())
 
 
-def _label(attributes: Mapping[Any, Any]) -> str | None:
-    found = (attributes.get(key) for key in ("label", "Label", "name", "Name"))
+def _label(attributes: Mapping[str, object], keys: Sequence[str]) -> str | None:
+    found = (attributes.get(key) for key in keys)
     return next((str(label) for label in found if label not in (None, "")), None)
 
 
@@ -53,8 +81,8 @@ def weight_of(link: Link, origin: str, bare: bool = False) -> float | None:
             f"{text.replace(',', '')} or {text.replace(',', '.')}."
         )
     try:
-        weight = float(text.replace(",", "."))
-    except ValueError:
+        weight = float(Fraction(text) if re.fullmatch(r"\d+/\d+", text) else text.replace(",", "."))
+    except (ValueError, ZeroDivisionError):
         weight = math.nan
     if not 0 < weight < math.inf:
         raise InputError(

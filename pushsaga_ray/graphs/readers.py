@@ -2,27 +2,25 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.errors import InputError, some
 from pushsaga_ray.graphs import MOST_NODES
+from pushsaga_ray.graphs.collect import Collected
 from pushsaga_ray.graphs.graph import Graph
-from pushsaga_ray.graphs.listing import Listing, listing_of, require_few_nodes, weight_of, where
+from pushsaga_ray.graphs.listing import GraphOptions, Listing, listing_of, require_few_nodes
+from pushsaga_ray.graphs.matrices import are_surely_links, could_be_links, is_ambiguous
 from pushsaga_ray.graphs.sites import by_name, by_position, name_key
+from pushsaga_ray.graphs.stochastic import with_given
 from pushsaga_ray.text import natural_key, open_text, suffix, tidy
-
-
-class GraphOptions(NamedTuple):
-    sites: Sequence[str] | None = None
-    undirected: bool = False
-    bare: bool = False
-    """Read as runs of format 1 did: no labels, and every line a one-way link."""
 
 
 def from_file(path: Path, options: GraphOptions) -> Graph:
@@ -49,7 +47,7 @@ def from_file(path: Path, options: GraphOptions) -> Graph:
         if options.bare and form.name != "GraphML":
             form = EDGE_LIST
         if form.read is not None:
-            listing = form.read(text, str(path))
+            listing = form.read(text, str(path), options.lossy)
             if options.bare and form is EDGE_LIST:
                 listing = Listing(link._replace(two_way=False) for link in listing.links)
             return _from_listing(listing, options, str(path))
@@ -72,19 +70,53 @@ _PARSE_ERRORS = (
 
 def from_networkx(graph: Any, options: GraphOptions) -> Graph:
     require_few_nodes(len(graph), "The graph")
-    return _from_listing(listing_of(graph), options, "The graph")
+    return _from_listing(listing_of(graph, options.lossy), options, "The graph")
 
 
 def is_matrix(rows: Sequence[Any]) -> bool:
-    """Whether a list is the rows of one matrix, and not a sequence of graphs."""
+    """Whether a list is one graph's rows or links, and not a sequence of graphs."""
     first = rows[0] if rows else None
     return isinstance(first, list | tuple | np.ndarray) and len(first) > 0 and np.ndim(first) == 1
 
 
-def from_matrix(matrix: Any, options: GraphOptions) -> Graph:
+def from_frame(frame: Any, options: GraphOptions) -> Graph:
+    from pushsaga_ray.graphs.objects import frame_listing
+
+    return _from_listing(frame_listing(frame), options, "The data frame")
+
+
+def from_rows(rows: Sequence[Sequence[object]], options: GraphOptions) -> Graph:
+    """A list of links, or the rows of a matrix."""
+    from pushsaga_ray.graphs.objects import links_listing
+
+    if len(rows[0]) not in (2, 3) or isinstance(rows[0], np.ndarray):
+        return from_matrix(rows, options)
+    cells = [list(map(str, row)) if isinstance(row, Iterable) else [] for row in rows[:4]]
+    are_tuples, are_numbers = isinstance(rows[0], tuple), np.asarray(rows[0]).dtype.kind in "biuf"
+    if are_numbers and len(rows) == len(rows[0]):
+        is_matrix = not (are_tuples and could_be_links(cells) and are_surely_links(cells))
+    else:
+        is_matrix = are_numbers and not are_tuples and len(rows[0]) == 3 > len(rows)
+    note = (
+        f"The list can be a matrix or links, and is read as {'a matrix' if is_matrix else 'links'}."
+        " To settle it, give a NumPy array or a NetworkX graph."
+    )
+    notes = (note,) * is_ambiguous(cells)
+    if is_matrix:
+        return from_matrix(rows, options, notes)
+    return _from_listing(links_listing(rows)._replace(notes=notes), options, "The list of links")
+
+
+def from_matrix(matrix: Any, options: GraphOptions, notes: tuple[str, ...] = ()) -> Graph:
     """Entry [i, r] is the weight on the edge r → i, as in the paper's B."""
     try:
+        if np.iscomplexobj(matrix) and not options.lossy:
+            raise InputError("A topology's matrix must hold real weights, not complex ones.")
+        if np.ma.isMaskedArray(matrix) and not options.lossy:
+            matrix = matrix.filled(0)
         B = sparse.coo_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float))
+    except InputError:
+        raise
     except (TypeError, ValueError):
         raise InputError(
             f"A topology is a name, a file, a NetworkX graph or a matrix; got {type(matrix)}."
@@ -98,14 +130,18 @@ def from_matrix(matrix: Any, options: GraphOptions) -> Graph:
     if options.undirected:
         B = sparse.coo_array(B.astype(float))
         B = sparse.coo_array(B + (B.T - B.T.multiply(B != 0)))
-    graph = Graph.from_edges(B.shape[0], B.col, B.row, B.data)
+    graph = _from_edges(B.shape[0], B.col, B.row, B.data, options)
+    graph = replace(graph, notes=(*notes, *graph.notes))
     return from_graph(graph, options._replace(undirected=False))
 
 
 def from_graph(graph: Graph, options: GraphOptions) -> Graph:
     """A graph that is built already, such as a built-in topology."""
+    if options.lossy:
+        graph = replace(graph, given=None)
     if options.undirected:
-        graph = graph.two_way()
+        note = "With --undirected, a ps.Graph loses its weights. Give its source to keep them."
+        graph = replace(graph.two_way(), notes=graph.notes + (note,) * graph.is_weighted)
     sites = options.sites
     if sites is None or len(sites) != graph.nodes or graph.names == tuple(sites):
         return graph
@@ -118,62 +154,33 @@ def from_graph(graph: Graph, options: GraphOptions) -> Graph:
     return graph.renumbered(order).named(sites)
 
 
+def _from_edges(
+    nodes: int, sources: Array, targets: Array, weights: Array, options: GraphOptions
+) -> Graph:
+    graph = Graph.from_edges(nodes, sources, targets, weights)
+    return graph if options.lossy else with_given(graph, sources, targets, weights)
+
+
 def _from_listing(listing: Listing, options: GraphOptions, origin: str) -> Graph:
-    ids, weights = _collected(listing, options, origin)
-    order = sorted(range(len(ids)), key=lambda i: natural_key(name_key(ids[i])))
-    ids = [ids[i] for i in order]
+    found = Collected(listing, options, origin)
+    order = list(range(len(found.ids)))
+    if not listing.keeps_order:
+        order.sort(key=lambda i: natural_key(name_key(found.ids[i])))
+    ids, notes = [found.ids[i] for i in order], (*listing.notes, *found.notes())
     labels = ids if options.bare else [tidy(listing.labels.get(name) or name) for name in ids]
-    names = labels if len(set(map(name_key, labels))) == len(labels) else ids
-    number, notes, sites = list(range(len(ids))), listing.notes, options.sites
+    shared = [label for label, count in Counter(map(name_key, labels)).items() if count > 1]
+    names = ids if shared else labels
+    if names != labels:
+        notes += (f"{origin}: nodes go by their ids, as several have the label {some(shared)}.",)
+    number, sites = list(range(len(ids))), options.sites
     if sites is not None:
         are_numbers = all(re.fullmatch(r"n?[0-9]+", name_key(name)) for name in ids)
         matched = by_name([labels, ids], sites, origin, must=not are_numbers)
         if matched is None:
             notes = (*notes, by_position(names, sites))
         number = matched or number
-    ends = np.array(number)[np.argsort(order)][np.array(list(weights), int).reshape(-1, 2)]
-    graph = Graph.from_edges(len(ids), ends[:, 0], ends[:, 1], np.array(list(weights.values())))
-    graph = replace(graph, names=tuple(names), ids=tuple(ids), notes=notes)
+    ends = np.array(number)[np.argsort(order)][np.array(list(found.weights), int).reshape(-1, 2)]
+    weights = np.array(list(found.weights.values()))
+    graph = _from_edges(len(ids), ends[:, 0], ends[:, 1], weights, options)
+    graph = replace(graph, names=tuple(names), ids=tuple(ids), notes=(*notes, *graph.notes))
     return graph.named(sites) if sites is not None and len(sites) == len(ids) else graph
-
-
-def _collected(
-    listing: Listing, options: GraphOptions, origin: str
-) -> tuple[list[str], dict[tuple[int, int], float]]:
-    """The nodes' ids as they first appear, and the weight on each pair of places in that list."""
-    declared = listing.labels
-    are_alike = len(set(map(name_key, declared))) < len(declared)
-    key = str if are_alike and not options.bare else name_key
-    ids: list[str] = []
-    by_key: dict[str, int] = {}
-    by_spelling: dict[str, int] = {}
-
-    def place(name: str) -> int:
-        if name not in by_spelling:
-            by_spelling[name] = by_key.setdefault(key(name), len(ids))
-            if len(by_key) > len(ids):
-                ids.append(name)
-                require_few_nodes(len(ids), origin)
-        return by_spelling[name]
-
-    for name in declared:
-        place(name)
-    weights: dict[tuple[int, int], float] = {}
-    ways_back, is_weighted = {}, None
-    for link in listing.links:
-        ends = place(link.source), place(link.target)
-        weight = weight_of(link, origin, options.bare)
-        if is_weighted is None:
-            is_weighted = weight is not None
-        if is_weighted != (weight is not None):
-            raise InputError(f"{where(origin, link.line)}: give every edge a weight, or none.")
-        if weights.setdefault(ends, weight or 1.0) != (weight or 1.0):
-            raise InputError(
-                f"{where(origin, link.line)}: {link.source} → {link.target} is listed twice, with "
-                "two weights."
-            )
-        if link.two_way or options.undirected:
-            ways_back[ends[::-1]] = weights[ends]
-    if not ids:
-        raise InputError(f"{origin} has no nodes.")
-    return ids, ways_back | weights

@@ -9,6 +9,7 @@ from pushsaga_ray import draws
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.graphs.stochastic import pull_weights
 from pushsaga_ray.graphs.weights import doubly_stochastic
 from pushsaga_ray.methods.compressors import Compressor
 from pushsaga_ray.methods.method import Weights
@@ -85,8 +86,7 @@ class Links:
     def weights_of(self, kind: Weights, k: int, push: Array) -> Array:
         """The weights of A or W in round k, whose `push` weights tell which links are in use."""
         if kind == "pull":
-            targets, used = self.graph.targets, push > 0
-            return np.asarray(used / np.bincount(targets, used)[targets])
+            return pull_weights(self.graph, k, push > 0)
         assert self._balanced is not None
         return np.asarray(self._balanced.phases[k % self.graph.period])
 
