@@ -11,6 +11,7 @@ from pushsaga_ray.config import flag
 from pushsaga_ray.errors import InputError, RunError, size_text
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.spectrum import graph_constants, graph_facts
+from pushsaga_ray.methods.catalog import METHODS, Fused
 from pushsaga_ray.results import plots
 from pushsaga_ray.results.folder import Folder
 from pushsaga_ray.results.model_report import model_sections
@@ -66,7 +67,7 @@ def runs_page(runs: Mapping[str, Record]) -> str:
     for names in graphs.values():
         title = "The graph" + (f" of {', '.join(names)}" if len(graphs) > 1 else "")
         sections.append(graph_section(title, runs[names[0]].graph))
-    sections.append(settings_section({name: run.config for name, run in runs.items()}))
+    sections.append(settings_section({name: _settings_of(run) for name, run in runs.items()}))
     title = f"{len(runs)} runs compared" if len(runs) > 1 else f"A run of {name}"
     return page(title, verdicts, sections)
 
@@ -124,6 +125,12 @@ def graph_section(title: str, graph: Graph) -> Section:
     except RunError as error:
         return Section(title, image, text=[str(error)])
     return Section(title, image, [{"constant": k, "value": v} for k, v in facts.items()])
+
+
+def _settings_of(run: Record) -> Mapping[str, object]:
+    """`update` orders the built-in round, and says nothing of a method that has its own."""
+    is_fused = isinstance(METHODS.get(str(run.config.get("algorithm"))), Fused)
+    return {key: value for key, value in run.config.items() if key != "update" or is_fused}
 
 
 def settings_section(configs: Mapping[str, Mapping[str, Any]]) -> Section:
