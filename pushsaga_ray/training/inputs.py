@@ -7,7 +7,7 @@ from typing import Any
 
 from pushsaga_ray.config import Settings
 from pushsaga_ray.data import sources
-from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.options import LATEST, RULES, ReadOptions
 from pushsaga_ray.data.partition import partition
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.data.site import Selection, Site
@@ -15,8 +15,8 @@ from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.build import make_graph
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.topologies import TOPOLOGIES
-from pushsaga_ray.graphs.weights import doubly_stochastic
-from pushsaga_ray.methods.catalog import require_options
+from pushsaga_ray.graphs.weights import doubly_stochastic, with_note_on_unused
+from pushsaga_ray.methods.catalog import Fused, require_options
 
 DECIDED_BY = (
     *("data", "target", "drop", "categorical", "missing", "header", "classes", "train_size"),
@@ -110,10 +110,13 @@ def graph_for(settings: Settings, sites: Sequence[str] | None = None) -> Graph:
         sites,
         undirected=settings.undirected,
         bare=settings.reading == 1,
+        lossy=not RULES[settings.reading or LATEST].graphs,
     )
     advice = f"Use --algorithm {method.directed_twin}, which works on any strongly connected graph."
     if method.network == "single" and graph.nodes > 1:
         raise InputError(f"{settings.algorithm} runs on one node. {advice}")
+    if method.network == "balanced" or not isinstance(method, Fused):
+        graph = with_note_on_unused(graph, pulls=method.network != "balanced")
     if method.network != "balanced":
         return graph
     balanced = doubly_stochastic(graph)
