@@ -161,6 +161,8 @@ class Problem:
     def fingerprint(self) -> dict[str, str]:
         graph = self.graph
         edges = np.r_[graph.sources, graph.targets, graph.phases.round(12).ravel()]
+        if graph.given is not None:
+            edges = np.r_[edges, graph.given.round(12).ravel()]
         known = {"data": self.data.fingerprint, "graph": hashlib.sha256(edges.data).hexdigest()}
         is_named = isinstance(self.settings.algorithm, str) and ":" not in self.settings.algorithm
         if self.settings.is_torch and self.model.frozen_digest:
