@@ -8,6 +8,7 @@ import numpy as np
 
 from pushsaga_ray.cluster.placement import work_a_round
 from pushsaga_ray.errors import Interrupted, PushSagaError, RunError, counted
+from pushsaga_ray.methods.catalog import Fused
 from pushsaga_ray.methods.stopping import SLOW_GRAPH
 from pushsaga_ray.results.assessment import Assessment
 from pushsaga_ray.results.checkpoints import Checkpoints
@@ -121,7 +122,9 @@ class Session:
             self._reporter.say(f"The run is at epoch {epoch}. To go on, give a larger --epochs.")
         self._reporter.say(
             "Preconditioned " * settings.is_preconditioned
-            + f"{settings.method.title} ({settings.update}) on {problem.rows.sum():,} rows, "
+            + settings.method.title
+            + f" ({settings.update})" * isinstance(settings.method, Fused)
+            + f" on {problem.rows.sum():,} rows, "
             + (f"{len(classes)} classes, " if classes else "")
             + f"{problem.model.size:,} parameters; "
             + f"{counted(graph.nodes, 'node')} and {counted(graph.edges, 'link')}"
