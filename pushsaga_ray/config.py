@@ -231,7 +231,8 @@ class Settings(pydantic.BaseModel):
         "exponential",
         "network",
         "exponential, ring, ring-plus:FRACTION, geometric[:RADIUS], random:P, complete, grid, "
-        "star, one-peer; or a file: an edge list, GraphML, GML, DOT, Matrix Market or KONECT",
+        "star, one-peer; or a file: an edge list, a matrix, GraphML, GML, DOT, Matrix Market "
+        "or KONECT",
     )
     undirected: bool = _extra(False, "network", "make every link of the topology two-way")
     partition: Annotated[str, Word] = _option(
