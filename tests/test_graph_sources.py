@@ -62,6 +62,8 @@ KEPT = {
     "parallel in DOT": (f"digraph {{ {lines('{} -> {}', PARALLEL)} }}", "added up"),
     "KONECT's counts": ("% asym positive\n" + lines("{} {} {}"), ""),
     "KONECT's repeats": ("% asym positive\n" + lines("{} {}", PARALLEL), "added up"),
+    "gaps": ("0.2,,0.1\n0.3,0.1,\n0.1,0.1,0.1\n", "from j to i"),
+    "empty column": (",2,0,1\n,3,1,0\n,1,1,1\n", "from j to i"),
     "triples": (LINKS, ""),
     "dicts": (list(digraph("weight").edges(data=True)), ""),
     "pandas": (nx.to_pandas_edgelist(digraph("weight")), ""),
@@ -145,11 +147,13 @@ def test_a_table_that_can_be_both_gets_a_note(source, links, reading):
         (MTX + "integer general\n2 2 2\n1 2 1.5\n2 1 1\n", "line 3"),
         (MTX + "real general\n2 2 2\n1 2 1,5\n2 1 1\n", "line 3"),
         (",a,b\na,1,1\nc,1,1\n", "same labels"),
+        (",a,b\na,1,n/a\nb,1,1\n", "got 'n/a' on b → a"),
+        ("0.5,n/a,0.2\n0.2,0.5,0.3\n0.3,0.2,0.5\n", "got 'n/a' on 1 → 0"),
         ("0,1,0\n1,0,0\n0,0,0\n", "node 2 cannot be reached"),
         (nx.Graph([(1, 2), (2, "1")]), "written alike"),
         (np.ones((2, 2)) + 1j, "complex"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_what_cannot_be_kept_is_refused(source, cause):
     with pytest.raises(ps.InputError, match=cause):

@@ -28,6 +28,8 @@ def matrix(text: str, origin: str) -> Listing | None:
         rows.pop(0)
     if len(rows) < 2:
         return None
+    while all(len(row) > 1 and not row[0] for row in rows):
+        rows = [row[1:] for row in rows]
     if all(len(row) == len(rows) and all(map(_is_number, row)) for row in rows):
         if could_be_links(rows) and are_surely_links(rows):
             return None
@@ -39,7 +41,7 @@ def matrix(text: str, origin: str) -> Listing | None:
         names = list(map(tidy, names)) if is_named else [str(i) for i in range(len(rows))]
         listing = _listing(names, names, rows, origin)
         return listing._replace(notes=(*doubt(rows, origin, "a matrix"), *listing.notes))
-    readings = _with_both_labels, _with_top_labels, _with_side_labels
+    readings = _with_both_labels, _with_top_labels, _with_side_labels, _with_gaps
     return next(filter(None, (read(rows, origin) for read in readings)), None)
 
 
@@ -49,9 +51,12 @@ def _with_both_labels(rows: Rows, origin: str) -> Listing | None:
     keys, columns = set(map(name_key, sides)), head[-n:]
     corner = head[0] if len(head) > n else ""
     is_whole = len(head) == n + 1 or (len(head) == n and n in map(len, values))
-    if not (is_whole and len(keys) == n > 1 and _are_weights(values, n)):
+    if not (is_whole and len(keys) == n > 1 and max(map(len, values)) <= n):
         return None
-    if set(map(name_key, columns)) == keys and not _is_number(corner):
+    are_alike = set(map(name_key, columns)) == keys
+    if not (_are_weights(values, n) or (are_alike and not head[0])):
+        return None
+    if are_alike and not _is_number(corner):
         by_sender = any(word in SOURCE_WORDS for word in re.findall("[a-z]+", fold(corner))[:1])
         return _listing(sides, columns, values, origin, by_sender)
     if corner or has_header(head):
@@ -83,6 +88,17 @@ def _with_side_labels(rows: Rows, origin: str) -> Listing | None:
     if is_square and len(set(sides)) == len(rows) and not any(map(_is_number, sides)):
         return _listing(sides, sides, values, origin)
     return None
+
+
+def _with_gaps(rows: Rows, origin: str) -> Listing | None:
+    """Without labels, and with cells that are empty or no numbers. Links have no such ends."""
+    ends = [cell for row in rows for cell in row[:2]]
+    has_shares = any(re.fullmatch(r"0?[.,]\d+", cell) for cell in ends)
+    is_wide = len(rows) > 3 and _are_weights(rows, len(rows))
+    if max(map(len, rows)) != len(rows) or not (has_shares or is_wide) or has_header(rows[0]):
+        return None
+    names = [str(i) for i in range(len(rows))]
+    return _listing(names, names, rows, origin)
 
 
 def _are_counted(names: Sequence[str]) -> bool:
