@@ -30,6 +30,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+SEVEN_BIT = ("iso2022", "hz", "utf-7", "unicode-escape", "raw-unicode-escape")
+"""How the names of those encodings begin whose files look like ASCII."""
+_DECLARATION = re.compile(rb"(?im)^(?:#|%|//).*?(?:coding|charset) ?[:=] *[\"']?([-\w.]+)")
 UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _OTHER_SCRIPTS = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
 
@@ -83,6 +86,20 @@ def encoding_called(name: str) -> str:
     return codecs.lookup(name).name
 
 
+def declared_code_page(path: Path) -> str | None:
+    """By a byte order mark, or by a comment such as `# coding: latin-1` in the first two lines."""
+    with open_bytes(path) as file:
+        head = file.readline(500) + file.readline(500)
+    if head.startswith("\ufeff".encode("gb18030")):
+        return "gb18030"
+    found = _DECLARATION.search(head)
+    try:
+        name = encoding_called(found[1].decode()) if found else None
+    except InputError:
+        return None
+    return None if name in (*UNICODE, "ascii") else name
+
+
 def encoding_of(path: Path, code_page: str | None) -> str:
     """One of `UNICODE`, or else `code_page`, which is guessed if it is None."""
     with open_bytes(path) as file:
@@ -93,10 +110,15 @@ def encoding_of(path: Path, code_page: str | None) -> str:
         if code_page and code_page.startswith(("utf-16-", "utf-32-")) and 0 in chunk:
             return code_page
         even, odd = chunk[0::2].count(0), chunk[1::2].count(0)
+        if code_page in ("utf-16", "utf-32") and even + odd:  # The zeros show the order of bytes.
+            is_big = even > odd if code_page == "utf-16" else chunk[0] == chunk[1] == 0
+            return f"{code_page}-{'be' if is_big else 'le'}"
         if abs(even - odd) > len(chunk) / 4:
             return "utf-16-be" if even > odd else "utf-16-le"
         if even + odd:
             raise InputError(f"{path} is not a text file. Save it as CSV, in UTF-8.")
+        if code_page and code_page.startswith(SEVEN_BIT) and chunk.isascii():
+            return code_page
     foreign = _lines_not_utf8(path, strict=code_page in (None, "cp1252"))
     return "utf-8" if not foreign else code_page or _guess(b"".join(foreign))
 

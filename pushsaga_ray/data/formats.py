@@ -84,7 +84,7 @@ def _read_feather(path: Path, options: ReadOptions) -> Table:
 
 def _read_arff(path: Path, options: ReadOptions) -> Table:
     """Through scikit-learn's copy of liac-arff. SciPy's reader knows no strings or sparse rows."""
-    with open_text(path, options.code_page) as file:
+    with open_text(path, options.code_page_of(path)) as file:
         # The library knows no dates; as strings, they are read as any file's are.
         text = re.sub(
             r"(?im)^(@attribute\s+('.*?'|\".*?\"|\S+)\s+)date\b.*", r"\1string", file.read()

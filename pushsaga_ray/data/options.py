@@ -1,9 +1,10 @@
 """How rows are read: the user's options, and the rules of each release."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from pushsaga_ray.text import fold
+from pushsaga_ray.text import SEVEN_BIT, declared_code_page, fold
 
 Spelling = Literal["merged", "loose", "exact"]
 """How labels and categories are compared; see `values.key`."""
@@ -91,7 +92,13 @@ class ReadOptions:
     @property
     def code_page(self) -> str | None:
         """Of a text file that is not Unicode; None where it is to be guessed."""
+        if not self.rules.dialects and (self.encoding or "").startswith(SEVEN_BIT):
+            return "ascii"
         return self.encoding or (None if self.rules.guesses else "cp1252")
+
+    def code_page_of(self, path: Path) -> str | None:
+        """What a file declares comes first."""
+        return (declared_code_page(path) if self.rules.dialects else None) or self.code_page
 
     @property
     def roles(self) -> dict[str, str]:
