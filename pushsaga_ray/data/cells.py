@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.dates import gaps_among
 from pushsaga_ray.data.limits import MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.table import EXACT_INTEGERS, Column, without_gaps
@@ -178,6 +179,8 @@ class CellReader:
         has_words = any(word not in placeholders for word in words)
         if is_verbatim or (is_label and (has_words or not np.isfinite(numbers).any())):
             placeholders = set()
+        elif rules.dialects and not is_label:
+            placeholders |= gaps_among(words, self._options.missing)
         if not listed:
             self._watch(cells, _characters(cells), lines, is_number[index])
         numerals = [texts[i].strip() for i in np.flatnonzero(is_number)]
@@ -242,6 +245,12 @@ def _decoded(cells: Any) -> Any:
     if pa.types.is_dictionary(cells.type):
         chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
         cells = pa.chunked_array([_decoded(c.dictionary).take(c.indices) for c in chunks])
+    if cells.type in (pa.string_view(), pa.binary_view()):
+        plain = pa.large_string() if is_text(cells.type) else pa.large_binary()
+        try:
+            cells = cells.cast(plain)
+        except pa.ArrowNotImplementedError:  # before pyarrow 18
+            cells = pa.array(cells.to_pylist(), plain)
     if is_text(cells.type):
         cells = cells.cast(pa.large_string())
     return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
@@ -257,7 +266,7 @@ def _as_text(cells: Any, by_type: bool) -> Any:
     if pa.types.is_timestamp(kind) and by_type:
         text = cells.cast(pa.timestamp(kind.unit)).cast(pa.string())
         return pc.replace_substring_regex(text, r"( 00:00:00)?(\.0+)?$", "")
-    if by_type and kind in (pa.binary(), pa.large_binary(), pa.binary_view()):
+    if by_type and kind in (pa.binary(), pa.large_binary()):
         with suppress(pa.ArrowInvalid):
             return cells.cast(pa.large_string())
     if pa.types.is_date(kind) or pa.types.is_integer(kind):

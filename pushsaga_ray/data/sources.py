@@ -27,6 +27,7 @@ def read(source: Any, options: ReadOptions) -> Split:
         raise InputError("The name of the data is empty. Give a data set, a file or a folder.")
     if isinstance(source, str | Path):
         return _read_path(Path(source).expanduser(), options)
+    source = _collected(source)
     if any(kind.__name__ == "Dataset" for kind in type(source).__mro__):
         if options.lazy:
             from pushsaga_ray.data.datasets import read_dataset
@@ -100,7 +101,16 @@ def _read_path(path: Path, options: ReadOptions) -> Split:
     return read_file(path, options)
 
 
+def _collected(source: object) -> object:
+    if not type(source).__module__.startswith("pyarrow"):
+        return source
+    from pushsaga_ray.data.arrow_types import collected
+
+    return collected(source)
+
+
 def _read_arrays(X: Any, y: Any, origin: str, options: ReadOptions) -> Table:
+    X = _collected(X)
     if not (options.lazy and _has_parts(X, y, options)):
         return from_arrays(X, y, origin, options)
     from pushsaga_ray.data.datasets import Columns, read_dataset
