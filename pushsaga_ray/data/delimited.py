@@ -26,7 +26,9 @@ from pushsaga_ray.data.columns import tabulate
 from pushsaga_ray.data.header import Row, filled, find_header
 from pushsaga_ray.data.limits import require_few_columns
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.quoting import translator
 from pushsaga_ray.data.table import Table
+from pushsaga_ray.data.totals import find_totals
 from pushsaga_ray.data.words import EMPTY
 from pushsaga_ray.errors import InputError, counted, some
 from pushsaga_ray.text import UNICODE, encoding_of, fold, open_encoded
@@ -35,6 +37,8 @@ from pushsaga_ray.threads import ahead
 Opener = Callable[[], AbstractContextManager[IO[str]]]
 
 _HEAD = 200
+_SAMPLE = 1_000_000
+"""So many characters show how a file quotes its cells."""
 _MOST_THREADS = 8
 _LEAST_BLOCK, _BLOCK_A_COLUMN = 4_000_000, 10_000
 """In characters."""
@@ -45,15 +49,21 @@ _NULLS = sorted(
 
 
 def read_delimited(path: Path, options: ReadOptions) -> Table:
-    encoding = encoding_of(path, options.code_page)
-    opener = partial(open_encoded, path, encoding)
+    code_page = options.code_page_of(path)
+    encoding = encoding_of(path, code_page)
+    opener: Opener = partial(open_encoded, path, encoding)
     with opener() as file:
-        delimiter = _delimiter(list(islice(file, _HEAD)), options)
+        head = list(islice(file, _HEAD))
+        delimiter = _delimiter(head, options)
+        sample = "".join(head + file.readlines(_SAMPLE))
+        if options.rules.dialects and (translate := translator(sample, delimiter)):
+            opener = partial(io.StringIO, translate(sample + file.read()))
     table = replace(read_lines(opener, str(path), delimiter, options), unit="line")
     if encoding in UNICODE:
         return table
+    is_default = not options.encoding and not options.rules.guesses
     guess = f"it is not UTF-8, and is read as {encoding}. If its words look wrong, set --encoding."
-    return replace(table, encoding=encoding).noting(*[guess] * (not options.encoding))
+    return replace(table, encoding=encoding).noting(*[guess] * (not code_page or is_default))
 
 
 def read_lines(
@@ -78,12 +88,36 @@ def read_lines(
         if kept is not None and (is_kept := to_numpy(kept)).any() and not is_kept.all():
             notes.append(f"skipped as the header again: line {some(lines[~is_kept])}.")
             lines, arrays = lines[is_kept], [cells.filter(kept) for cells in arrays]
+    if options.rules.sheets:
+        lines, arrays = _without_totals(lines, arrays, options, notes)
     table = Table(origin, "table", lines, has_header=header.is_present).noting(*notes)
     if body.comments:
         table = table.noting(f"skipped as comments: line {some(sorted(body.comments))}.")
     if not options.labelled and (blanks := sorted(n for n in body.blanks if n < lines[-1])):
         table = table.noting(f"skipped as empty, so without a prediction: line {some(blanks)}.")
     return tabulate(table, header.names, arrays, typed, options, reader)
+
+
+def _without_totals(
+    lines: Array, arrays: list[Array | pa.ChunkedArray], options: ReadOptions, notes: list[str]
+) -> tuple[Array, list[Array | pa.ChunkedArray]]:
+    """A row to predict does no harm, so it is left out only if a word marks it too."""
+    certain, doubtful = find_totals(arrays, by_numbers_alone=options.labelled)
+    if doubtful and options.labelled:
+        notes.append(
+            f"line {some(lines[doubtful])} may be a total, but its numbers do not prove that, so "
+            "it is kept. If it is one, delete it."
+        )
+    if not certain:
+        return lines, arrays
+    notes.append(f"left out as totals or means of other rows: line {some(lines[certain])}.")
+    is_kept = np.ones(len(lines), bool)
+    is_kept[certain] = False
+    bits = pa.py_buffer(np.packbits(is_kept, bitorder="little"))
+    kept = pa.Array.from_buffers(pa.bool_(), len(lines), [None, bits])  # This needs no pandas.
+    return lines[is_kept], [
+        cells[is_kept] if isinstance(cells, np.ndarray) else cells.filter(kept) for cells in arrays
+    ]
 
 
 def _differs(arrays: list[Any], header: list[str]) -> Any:
@@ -109,8 +143,12 @@ def _delimiter(lines: list[str], options: ReadOptions) -> str:
     if options.rules.guesses:
         lines = [line for line in lines if not line.startswith("#")] or lines
 
+    quoted = (
+        r'"[^"]*"' + r"|(?<![^\s,;|])'(?![\d.]+[\s,;|]')[^']*'(?![^\s,;|])" * options.rules.dialects
+    )
+
     def agreement(delimiter: str) -> float:
-        widths = Counter(re.sub(r'"[^"]*"', "", line).count(delimiter) for line in lines)
+        widths = Counter(re.sub(quoted, "", line).count(delimiter) for line in lines)
         return max((count for width, count in widths.items() if width), default=0) / len(lines)
 
     if not lines or not any(map(agreement, "\t;,|")):
