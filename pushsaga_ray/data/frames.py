@@ -4,6 +4,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from pushsaga_ray.data.arrow_types import collected, with_periods_as_dates
 from pushsaga_ray.data.columns import from_typed
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.table import Table
@@ -16,6 +17,8 @@ def from_frame(frame: Any, origin: str, options: ReadOptions) -> Table:
         # Column by column, since pandas allows mixed cells and names that Arrow does not.
         arrays = [_from_series(series, options) for _, series in frame.items()]
         return from_typed(origin, [str(name) for name in frame.columns], arrays, options)
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return from_arrow(pa.table(frame), origin, options)
     import narwhals
 
     wrapped = narwhals.from_native(frame, pass_through=True)
@@ -40,7 +43,10 @@ def named_frame(source: Any) -> Any:
     """A narwhals frame, if the source is a data frame with names, categories or dates."""
     import narwhals
 
-    frame = narwhals.from_native(source, pass_through=True)
+    try:
+        frame = narwhals.from_native(collected(source), pass_through=True)
+    except narwhals.exceptions.DuplicateError as error:
+        raise InputError(f"X has two columns of one name. Rename one. {error}") from None
     if isinstance(frame, narwhals.LazyFrame):
         frame = frame.collect()
     if not isinstance(frame, narwhals.DataFrame):
@@ -55,6 +61,7 @@ def named_frame(source: Any) -> Any:
 
 def from_arrow(arrow: Any, origin: str, options: ReadOptions) -> Table:
     """A stored pandas index is left out, as the frame's own is, unless it is asked for."""
+    arrow = with_periods_as_dates(arrow) if options.rules.dialects else arrow
     stored = arrow.schema.pandas_metadata or {}
     asked = (options.target or "", *options.drop, *options.categorical, *options.expected)
     asked += tuple(options.roles.values())
