@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from pushsaga_ray.data.dates import ORDERS
+from pushsaga_ray.data.dates import ORDERS, numbers_as_dates
 from pushsaga_ray.data.limits import MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.outline import ColumnOutline, Outline
@@ -196,6 +196,8 @@ def _column_notes(
 ) -> Iterator[str]:
     if dates:
         yield f"Read as dates, in days since 1970: {some(dates)}."
+    if serial := [name for name in dates if any(part.numbers for part in columns[name])]:
+        yield f"The {numbers_as_dates(some(serial))}."
     if ids := [name for name in numeric if all(part.is_id for part in columns[name])]:
         yield f"Used as a number, but looks like an id (see --drop): {some(ids)}."
     texts = [n for n in numeric if n not in dates and any(part.is_text for part in columns[n])]

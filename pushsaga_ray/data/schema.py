@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
-from pushsaga_ray.data.dates import ORDERS, days_in
+from pushsaga_ray.data.dates import ORDERS, days_in, numbers_as_dates
 from pushsaga_ray.data.options import RULES, ReadOptions, Spelling, spelling_of
 from pushsaga_ray.data.table import Column, Kind, Label, Table
 from pushsaga_ray.data.values import matches, positions, respelled
@@ -183,6 +183,9 @@ class Schema:
             counts["an index past those trained on, which is ignored"] = np.diff(beyond.indptr) > 0
             if self.kind != "libsvm" and first and table.indices[1] <= span:
                 yield "its indices are taken to start at 1, though they might start at 0"
+        dated = {name: columns[fold(name)] for name in self.dates if fold(name) in columns}
+        if serial := [name for name, c in dated.items() if not np.isnan(c.numbers).all()]:
+            yield numbers_as_dates(some(serial))
         if matched:
             yield f"read {detail(some(matched), 'some values as those of another spelling')}"
         for what, rows in counts.items():
