@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 import pydantic
 from pydantic import BeforeValidator, Field
 
-from pushsaga_ray.errors import CHOICES, InputError, unknown
+from pushsaga_ray.errors import CHOICES, InputError, brief, unknown
 from pushsaga_ray.graphs import MOST_NODES
 from pushsaga_ray.methods.catalog import METHODS, Fused, Method, as_algorithm, method_of
 from pushsaga_ray.methods.compressors import COMPRESSORS, as_compress
@@ -56,7 +56,7 @@ def _as_references(value: Any) -> Any:
     if isinstance(value, str | list | tuple):
         pairs = re.split(",(?=[^,=]+=)", value) if isinstance(value, str) else value
         if not all("=" in str(pair) for pair in pairs):
-            raise InputError(f"--reference takes COLUMN=VALUE; got {value!r}.")
+            raise InputError(f"--reference takes COLUMN=VALUE; got {brief(value)}.")
         value = {k.strip(): v.strip() for k, v in (pair.split("=", 1) for pair in pairs)}
     return {str(k): str(v) for k, v in value.items()} if isinstance(value, Mapping) else value
 
@@ -66,7 +66,7 @@ def as_arguments(value: Any) -> dict[str, Any]:
     if isinstance(value, Mapping):
         return dict(value)
     if not isinstance(value, str) or not all("=" in pair for pair in _as_list(value)):
-        raise InputError(f"--arguments takes NAME=VALUE pairs or a table; got {value!r}.")
+        raise InputError(f"--arguments takes NAME=VALUE pairs or a table; got {brief(value)}.")
     return {name.strip(): _as_value(text.strip()) for name, text in _as_pairs(value).items()}
 
 
@@ -78,7 +78,8 @@ def _as_class_weight(value: Any) -> Any:
         if all(0 < weight < math.inf for weight in weights.values()):
             return weights
     raise InputError(
-        f"--class-weight is balanced, or gives labels weights above 0, as in yes=5; got {value!r}."
+        f"--class-weight is balanced, or gives labels weights above 0, as in yes=5; "
+        f"got {brief(value)}."
     )
 
 
@@ -468,7 +469,7 @@ class Settings(pydantic.BaseModel):
     @classmethod
     def _known_ports(cls, ports: str | None) -> str | None:
         if ports is not None and not _port_range(ports):
-            raise InputError(f"--ports must be LOW-HIGH, such as 7000-7015; got {ports!r}.")
+            raise InputError(f"--ports must be LOW-HIGH, such as 7000-7015; got {brief(ports)}.")
         return ports
 
     @pydantic.field_validator("model")
@@ -663,6 +664,11 @@ def _explain(error: pydantic.ValidationError) -> InputError:
     related = [e for e in error.errors() if e["loc"][0] == name]
     if isinstance(first["input"], str) and len(related) == 1 and first["type"] == "literal_error":
         return unknown(flag(name), first["input"], first["ctx"]["expected"].split("'")[1::2])
-    needs = ", or ".join(e["msg"].removeprefix("Input should be ") for e in related)
+    if name == "shards":
+        return InputError(
+            f"--shards takes a glob or a list of files; got {brief(first['input'])}. Rows that are "
+            "in memory go in --data."
+        )
+    needs = ", or ".join(dict.fromkeys(e["msg"].removeprefix("Input should be ") for e in related))
     verb = "must be " if first["msg"].startswith("Input should be") else "is wrong: "
-    return InputError(f"{flag(name)} {verb}{needs}; got {first['input']!r}.")
+    return InputError(f"{flag(name)} {verb}{needs}; got {brief(first['input'])}.")

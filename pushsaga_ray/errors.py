@@ -119,7 +119,7 @@ def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
     listed = (
         "" if not known or (nearest and len(known) > 15) else f" Choose from: {some(known, 15)}."
     )
-    return InputError(f"Unknown {kind} {name!r}.{hint}{listed}")
+    return InputError(f"Unknown {kind} {brief(name, 200)}.{hint}{listed}")
 
 
 def some(items: Iterable[object], most: int = 8) -> str:
@@ -127,6 +127,12 @@ def some(items: Iterable[object], most: int = 8) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def brief(value: object, most: int = 80) -> str:
+    """A user's value for a message, on one line and cut short when it is long."""
+    text = re.sub(r"\n\s*", " ", repr(value))
+    return text if len(text) <= most else f"{text[:most]}..."
 
 
 def counted(number: int, noun: str) -> str:
