@@ -95,8 +95,8 @@ def test_a_faulty_table_is_refused_with_the_cause(content, message):
         fitted(content)
 
 
-def test_a_row_of_totals_is_pointed_out():
-    assert "a total: label 'Total'." in fitted(CLEAN + "9.5,,56,Total\n").notes[-2]
+def test_a_row_of_totals_is_left_out():
+    assert "means of other rows: line 8." in " ".join(fitted(CLEAN + "9.5,,56,Total\n").notes)
 
 
 def test_empty_cells_and_rows_without_a_label_are_counted():
