@@ -145,6 +145,8 @@ class Table:
     """Of the items."""
     files: Array | None = None
     """Each image's file."""
+    levels: Array | None = None
+    """Of image files whose pixels are not all bytes: see `pixels.scan`."""
     targets: Array | None = None
     """A target of several columns, beside which the labels are all 0."""
     layout: Any = None
@@ -188,12 +190,14 @@ class Table:
             offsets=None if self.offsets is None else self.offsets[rows],
             items=None if self.items is None else self.items.take(rows),
             files=None if self.files is None else self.files[rows],
+            levels=None if self.levels is None else self.levels[rows],
             targets=None if self.targets is None else self.targets[rows],
         )
 
     def followed_by(self, other: "Table") -> "Table":
         """These rows and then another's, for the two parts of a data set of arrays."""
         is_plain = self.matrix is not None and self.weights is None and self.targets is None
+        is_plain = is_plain and self.levels is None and other.levels is None
         if not is_plain or self.shape != other.shape:
             raise InputError(f"--train-size reaches into {other.origin}, which cannot be joined.")
         assert self.labels is not None and other.labels is not None
