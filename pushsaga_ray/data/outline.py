@@ -11,6 +11,7 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.dates import days_in, lacks_century
 from pushsaga_ray.data.limits import MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.pixels import Ranges, ranges_in
 from pushsaga_ray.data.table import Column, Kind, Label, Table
 from pushsaga_ray.data.words import BOUND, looks_numeric
 from pushsaga_ray.errors import InputError
@@ -65,6 +66,7 @@ class Outline(NamedTuple):
     dropped: tuple[str, ...]
     layout: Any
     target_layout: Any
+    pixel_ranges: Ranges
 
 
 def outline(table: Table, options: ReadOptions, classify: bool) -> Outline:
@@ -89,6 +91,7 @@ def outline(table: Table, options: ReadOptions, classify: bool) -> Outline:
     return Outline(
         indices=indices,
         used=used,
+        pixel_ranges=ranges_in(table.levels),
         integers=table.kind == "dataset" and A is not None and A.dtype.kind == "i",
         labels=labels,
         columns=columns,
