@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.dates import ORDERS, days_in, numbers_as_dates
+from pushsaga_ray.data import pixels
 from pushsaga_ray.data.options import RULES, ReadOptions, Spelling, spelling_of
 from pushsaga_ray.data.table import Column, Kind, Label, Table
 from pushsaga_ray.data.values import matches, positions, respelled
@@ -53,6 +54,8 @@ class Schema:
     layout: Any = None
     target_layout: Any = None
     """Of inputs that are read batch by batch, and of a target of several columns."""
+    pixel_ranges: dict[str, list[float]] = field(default_factory=dict)
+    """See `pixels.Ranges`."""
 
     @property
     def names(self) -> list[str]:
@@ -186,6 +189,7 @@ class Schema:
         dated = {name: columns[fold(name)] for name in self.dates if fold(name) in columns}
         if serial := [name for name, c in dated.items() if not np.isnan(c.numbers).all()]:
             yield numbers_as_dates(some(serial))
+        yield from pixels.surprises(table.levels, self.pixel_ranges)
         if matched:
             yield f"read {detail(some(matched), 'some values as those of another spelling')}"
         for what, rows in counts.items():
