@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from pushsaga_ray.data import pixels
 from pushsaga_ray.data.dates import ORDERS, numbers_as_dates
 from pushsaga_ray.data.limits import MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
@@ -41,6 +42,8 @@ def agree(
     numeric, dates, listed = [], {}, {}
     for name, parts in columns.items():
         is_category = fold(name) in forced or any(part.is_category for part in parts)
+        if not is_category and not any(p.dates or (p.values and p.numbers) for p in parts):
+            _require_one_coding(called(name), sites, parts)
         if not is_category and any(part.dates for part in parts):
             dates[name] = _date_order(name, parts, options.date_order, notes)
             numeric.append(name)
@@ -53,7 +56,7 @@ def agree(
     target, labels, classes = model.target or "the label", [s.labels for s in sites], None
     is_declared = fold(target) in forced or any(part.is_category for part in labels)
     if (model.target or model.kind == "libsvm") and not is_declared:
-        _require_one_coding(target, sites)
+        _require_one_coding(target, sites, labels)
         _is_text(target, labels)
     if classify:
         listed = {target: _merged(target, labels, options)} | listed
@@ -83,6 +86,7 @@ def agree(
         has_header=model.has_header,
         encoding=next((site.encoding for site in sites if site.encoding), None),
         kept=kept,
+        pixel_ranges=pixels.joined(site.pixel_ranges for site in sites),
         span=end - first if kept else None,
         layout=model.layout,
         target_layout=model.target_layout,
@@ -127,12 +131,18 @@ def _require_alike(model: Outline, site: Outline) -> None:
         )
 
 
-def _require_one_coding(target: str, sites: Sequence[Outline]) -> None:
-    coded = [site.origin for site in sites if site.labels.numbers and not site.labels.words]
-    worded = [site.origin for site in sites if site.labels.words and not site.labels.numbers]
-    if coded and worded and sum(s.labels.numbers - s.labels.words for s in sites) >= 0:
+def _require_one_coding(name: str, sites: Sequence[Outline], parts: Parts) -> None:
+    coded = [s.origin for s, p in zip(sites, parts, strict=True) if p.numbers and not p.words]
+    worded = [s.origin for s, p in zip(sites, parts, strict=True) if p.words and not p.numbers]
+    is_label = parts[0] is sites[0].labels
+    if coded and worded and (not is_label or sum(p.numbers - p.words for p in parts) >= 0):
         raise InputError(
-            f"{target} holds numbers in {coded[0]}, and words in {worded[0]}. Code it alike."
+            f"{name} holds numbers in {coded[0]}, and words in {worded[0]}. Code it alike"
+            + (
+                "."
+                if is_label
+                else ", or pass --categorical if the values do differ, or --missing for gaps."
+            )
         )
 
 
