@@ -2,17 +2,24 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
+from pushsaga_ray.data.normalisation import Normalisation
 from pushsaga_ray.data.options import RULES
+from pushsaga_ray.data.pixels import on_byte_scale
 from pushsaga_ray.data.schema import Schema
 from pushsaga_ray.data.table import Table
+from pushsaga_ray.data.units import Moments
 from pushsaga_ray.errors import InputError
+
+if TYPE_CHECKING:
+    from pushsaga_ray.data.items import Items
 
 _CELLS_A_CHUNK = 1_000_000
 _ROUNDING = 1e-14
@@ -33,6 +40,8 @@ class Survey(NamedTuple):
     nonzero: Array
     extremes: Array | None
     """The least and the greatest value, only where max-abs needs them."""
+    target: Moments | None = None
+    """Of one site's target, if that is a quantity."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,8 @@ class Encoder:
     scale: Array
     constant: float
     """The input that the intercept multiplies; 0 where the model has none."""
+    normalisation: Normalisation = field(default_factory=Normalisation)
+    """Of image files that are read batch by batch."""
 
     @property
     def width(self) -> int:
@@ -57,7 +68,7 @@ class Encoder:
         out = np.full((len(table), self.width), self.constant, dtype)
         for rows, A in _dense_chunks(self.schema, table):
             if table.kind == "table":
-                A = np.where(np.isnan(A), self.fill, A)
+                A = self._with_stand_ins(np.where(np.isnan(A), self.fill, A))
             if self.preprocess == "unit-norm":
                 length = np.sqrt(np.einsum("ij,ij->i", A, A) + 1)[:, None]
                 out[rows, self.schema.width :], A = 1 / length, A / length
@@ -66,10 +77,48 @@ class Encoder:
             out[rows, : self.schema.width] = A
         return out
 
+    def items(self, table: Table) -> "Items":
+        """Rows that are read batch by batch. Image files get the scale of training."""
+        items: Items = table.items
+        if table.kind != "folder":
+            return items
+        scale = {"ranges": self.schema.pixel_ranges, "normalisation": self.normalisation}
+        augmented = items.augmented and replace(items.augmented, **scale)
+        return replace(items, dataset=replace(items.dataset, **scale), augmented=augmented)
+
+    def had_empty(self, features: range) -> bool:
+        """Whether training had an empty cell in the column with these categories."""
+        return bool(self.fill[features].sum() < 1 - 1e-11)
+
+    @cached_property
+    def _stand_ins(self) -> tuple[Matrix, Matrix] | None:
+        """For each column that always had a category: its features, and their shares of the rows.
+
+        No such row lacks them all, so training leaves open what that would predict.
+        """
+        start, members, shares = len(self.schema.numeric), [], []
+        for values in self.schema.categories.values():
+            features, start = range(start, start + len(values)), start + len(values)
+            if values and self.schema.reading >= 3 and not self.had_empty(features):
+                member, share = np.zeros((2, 1, self.schema.width))
+                member[0, features], share[0, features] = 1, self.fill[features]
+                members.append(sparse.csr_array(member))
+                shares.append(sparse.csr_array(share))
+        return (sparse.vstack(members), sparse.vstack(shares, "csr")) if members else None
+
+    def _with_stand_ins(self, A: Matrix) -> Matrix:
+        if self._stand_ins is None:
+            return A
+        members, shares = self._stand_ins
+        held = members @ A.T
+        lacks = (held.toarray() if sparse.issparse(held) else held).T == 0
+        return A + sparse.csr_array(lacks, dtype=float) @ shares if lacks.any() else A
+
     def _encode_sparse(self, A: Matrix) -> Matrix:
         ones = sparse.csr_array(np.ones((A.shape[0], 1)))
         if self.schema.kind == "table":
             A.data = np.where(np.isnan(A.data), self.fill[A.indices], A.data)
+            A = self._with_stand_ins(A)
         if self.centre.any():
             A = A - ones @ sparse.csr_array(self.centre[None])
         A = sparse.hstack([A, self.constant * ones], format="csr", dtype=float)
@@ -82,6 +131,16 @@ class Encoder:
 @np.errstate(over="ignore", invalid="ignore")
 def survey(table: Table, schema: Schema, extremes: bool) -> Survey:
     weights = np.ones(len(table)) if table.weights is None else table.weights
+    sums = _survey_features(table, schema, weights, extremes)
+    if schema.classes is not None or schema.target_layout is not None or table.labels is None:
+        return sums
+    y, shares = schema.labels(table), weights / weights.sum()
+    mean = float(shares @ y)
+    # Its zeros are not counted, since they may be few.
+    return sums._replace(target=Moments(len(y), mean, math.sqrt(shares @ (y - mean) ** 2), 1))
+
+
+def _survey_features(table: Table, schema: Schema, weights: Array, extremes: bool) -> Survey:
     if table.items is not None:  # they are not preprocessed, so they need not be read
         whole, zeros = np.full(schema.width, weights.sum()), np.zeros(schema.width)
         return Survey(len(table), weights.sum(), False, whole, zeros, zeros, whole, None)
@@ -183,7 +242,8 @@ def _dense_chunks(schema: Schema, table: Table) -> Iterator[tuple[slice, Array]]
         step = min(max(step, 10 * _CELLS_A_CHUNK // (schema.width + 10_000)), 4096)
     for start in range(0, len(table), step):
         rows = slice(start, start + step)
-        A = schema.features(table.take(rows))
+        chunk = table.take(rows)
+        A = on_byte_scale(schema.features(chunk), chunk.levels, schema.pixel_ranges)
         A = A.toarray() if sparse.issparse(A) else A
         yield rows, A if schema.kind == "table" else A.astype(float, order="C")
 

@@ -75,7 +75,7 @@ class Terms:
                 for j, value in zip(features, values, strict=True)
                 if j not in base
             ]
-            if base and encoder.fill[features].sum() < 1 - 1e-11:  # an empty cell has no feature
+            if base and encoder.had_empty(features):  # an empty cell has no feature
                 absent = one | dict.fromkeys(features, -1.0)
                 terms.append(_Term(f"{column}=(empty)", column, absent, base))
             constant |= dict.fromkeys(base, 1.0)

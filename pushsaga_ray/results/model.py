@@ -14,6 +14,7 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.config import Settings
 from pushsaga_ray.data import sources
 from pushsaga_ray.data.encoder import Encoder
+from pushsaga_ray.data.normalisation import Normalisation
 from pushsaga_ray.data.schema import Schema, require_finite
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.weighting import with_roles
@@ -75,11 +76,12 @@ class Model:
         table = self.read(X)
         self.encoder.schema.require_like(table)
         if table is not X:  # Whoever read the table has its remarks.
-            for note in self.encoder.schema.surprises(replace(table, labels=None)):
+            notes = () if table.files is None else table.notes
+            for note in (*notes, *self.encoder.schema.surprises(replace(table, labels=None))):
                 warnings.warn(note, stacklevel=2)
         if table.items is not None:
-            size = self.settings.batch_size or 1
-            batches = (table.items.batch(slice(r, r + size))[0] for r in range(0, len(table), size))
+            size, items = self.settings.batch_size or 1, self.encoder.items(table)
+            batches = (items.batch(slice(r, r + size))[0] for r in range(0, len(table), size))
             return _joined([self.architecture.scores(self.z, batch) for batch in batches])
         starts = range(0, len(table), _ROWS_A_CHUNK)
         chunks = (table.take(slice(start, start + _ROWS_A_CHUNK)) for start in starts)
@@ -110,6 +112,7 @@ class Model:
             "schema": asdict(encoder.schema),
             "preprocess": encoder.preprocess,
             "constant": encoder.constant,
+            "normalisation": encoder.normalisation,
         }
         arrays = {name: getattr(encoder, name) for name in _VECTORS}
         if encoder.schema.classes is not None:
@@ -133,7 +136,10 @@ class Model:
         require_known_format(meta["format_version"], f"{folder}/model.npz")
         fill, centre, scale = (arrays[name] for name in _VECTORS)
         schema = Schema(**meta["schema"])
-        encoder = Encoder(schema, meta["preprocess"], fill, centre, scale, meta["constant"])
+        colours = Normalisation(*map(tuple, meta.get("normalisation", ())))
+        encoder = Encoder(
+            schema, meta["preprocess"], fill, centre, scale, meta["constant"], colours
+        )
         state = {name[6:]: array for name, array in arrays.items() if name.startswith("torch.")}
         return cls(arrays["z"], arrays["nodes"], encoder, settings, state)
 
