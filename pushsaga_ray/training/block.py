@@ -254,7 +254,7 @@ class Block:
         else:
             from pushsaga_ray.data.items import BlockItems
 
-            rows = BlockItems([table.items for table in filled])
+            rows = BlockItems([encoder.items(table) for table in filled])
         starts = np.r_[0, np.cumsum([sum(map(len, node)) for node in tables])].astype(np.int64)
         labels = np.concatenate([encoder.schema.targets(table) for table in filled])
         parts = [np.ones(len(t)) if t.weights is None else t.weights for t in filled]
