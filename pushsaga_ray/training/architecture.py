@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.config import Settings
 from pushsaga_ray.data.encoder import Encoder
+from pushsaga_ray.data.normalisation import declared
 from pushsaga_ray.data.site import Description
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.models.linear import Linear
@@ -56,6 +57,16 @@ def suited(data: Description, module: Any, preprocess: str | None) -> Descriptio
             notes.append("The model looks its inputs up in an embedding, so they are not scaled.")
         elif module.integers:
             raise InputError("The model takes integers, so they cannot be scaled (--preprocess).")
+    has_pixels = encoder.schema.kind == "folder" and encoder.schema.reading >= 3
+    if has_pixels and (colours := declared(module.module.modules())):
+        encoder = replace(encoder, normalisation=colours)
+        notes.append(f"Images are normalised as the model declares: {colours}.")
+    elif encoder.schema.kind == "images" and encoder.preprocess != "none":
+        notes += [
+            f"The normalisation that the model declares is not applied: the pixels are scaled by "
+            f"{encoder.preprocess}. Give a folder of images and no --preprocess, or normalised "
+            "arrays and --preprocess none."
+        ] * any(hasattr(layer, "pretrained_cfg") for layer in module.module.modules())
     layout = encoder.schema.layout
     if module.takes_first and len(layout[1]) > 1:
         notes.append("The model takes one input, so it is given the first of each item's.")
