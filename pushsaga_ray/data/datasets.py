@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils.data import IterableDataset, Subset, TensorDataset
+from torch.utils.data import Subset, TensorDataset
 
 from pushsaga_ray.data.batches import arity_of, as_tensors, layout_of, parted, tensors_in
 from pushsaga_ray.data.in_memory import from_arrays, from_dataset
 from pushsaga_ray.data.items import Items
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.streams import is_stream, listed
 from pushsaga_ray.data.table import Column, Kind, Table
 from pushsaga_ray.errors import InputError
 
@@ -44,10 +45,10 @@ class Columns:
 
 
 def read_dataset(dataset: Any, options: ReadOptions, origin: str = "the Dataset") -> Table:
-    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+    if is_stream(dataset):
         if options.augment:
             raise InputError("--augment needs a Dataset whose items have an index.")
-        dataset = list(dataset)
+        dataset = listed(dataset)
     if not len(dataset):
         raise InputError(f"{origin} has no items.")
     inner = dataset.dataset if isinstance(dataset, Subset) else dataset
@@ -120,8 +121,8 @@ def _listed_targets(dataset: Any) -> list[Any] | None:
     is_listed = type(dataset).__module__.startswith("torchvision.") and hasattr(dataset, "targets")
     if not is_listed or getattr(dataset, "target_transform", None):
         return None
-    listed = np.asarray(dataset.targets)
-    return listed.tolist() if listed.shape == (len(dataset),) else None
+    labels = np.asarray(dataset.targets)
+    return labels.tolist() if labels.shape == (len(dataset),) else None
 
 
 def _digest(items: Items, read: Iterable[Any], targets: list[Any] | None = None) -> str:
@@ -130,6 +131,8 @@ def _digest(items: Items, read: Iterable[Any], targets: list[Any] | None = None)
     for position, item in enumerate(read):
         inputs, target = parted(item, items.target, items.arity)
         target = np.asarray(target.detach() if isinstance(target, Tensor) else target)
+        if targets is not None and target.dtype.kind == "c":
+            raise InputError("The Dataset's targets are complex. Give two real columns instead.")
         for part in (*_arrays(inputs if items.collate else as_tensors(inputs)), target):
             if targets is not None and part.dtype.kind == "f" and not np.isfinite(part).all():
                 raise InputError(f"Item {position} of the Dataset holds NaN or an infinite value.")
@@ -144,6 +147,8 @@ def _arrays(tree: Any) -> list[np.ndarray]:
     if is_nested or isinstance(tree, Mapping):
         parts = tree.values() if isinstance(tree, Mapping) else tree
         return [array for part in parts for array in _arrays(part)]
+    if isinstance(tree, Tensor) and tree.is_complex():
+        return _arrays((tree.real, tree.imag))
     return [np.asarray(tree.detach().float() if isinstance(tree, Tensor) else tree)]
 
 

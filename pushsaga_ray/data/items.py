@@ -1,19 +1,18 @@
 """Rows that stay in a torch `Dataset`, and are read batch by batch where they are needed."""
 
-import copy
 import random
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.batches import as_tensors, parted, tensors_in
+from pushsaga_ray.data.streams import copied_item
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
 
 
@@ -38,11 +37,11 @@ class Items:
     travels: Callable[[], bool] | None = None
     """Whether an actor gets the data set itself, and not just copies of its own items."""
 
-    def take(self, rows: Any) -> "Items":
+    def take(self, rows: Array | slice) -> "Items":
         labels = None if self.labels is None else self.labels[rows]
         return replace(self, positions=self.positions[rows], labels=labels)
 
-    def batch(self, rows: Any, draw: int | None = None) -> tuple[Any, Any]:
+    def batch(self, rows: Array | slice | list[int], draw: int | None = None) -> tuple[Any, Any]:
         """The inputs of these rows, and their targets if those have several columns."""
         is_fresh = draw is not None and self.augmented is not None
         dataset = _Seeded(self.augmented, draw) if is_fresh else _Seeded(self.dataset, 0)
@@ -57,7 +56,7 @@ class Items:
             )
         return inputs, target if self.has_columns else None
 
-    def each(self, rows: Any = slice(None), draw: int = 0) -> Iterator[Any]:
+    def each(self, rows: Array | slice = slice(None), draw: int = 0) -> Iterator[Any]:
         """The items as the data set gives them."""
         dataset, positions = _Seeded(self.dataset, draw), self.positions[rows].tolist()
         for first in range(0, len(positions), 16):
@@ -67,7 +66,7 @@ class Items:
 
     def kept(self) -> "Items":
         """With copies of these items in place of the data set."""
-        copies = dict(zip(self.positions.tolist(), map(_copied, self.each()), strict=True))
+        copies = dict(zip(self.positions.tolist(), map(copied_item, self.each()), strict=True))
         return replace(self, dataset=copies)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -143,12 +142,3 @@ def _stacked(values: Sequence[Any]) -> Any:
             "The items of a Dataset must have one shape. Pad or resize them, or pass collate=."
         )
     return as_tensors(default_collate(rows))
-
-
-def _copied(item: Any) -> Any:
-    """A view of a tensor would take all of its storage along."""
-    if isinstance(item, Mapping):
-        return {name: _copied(value) for name, value in item.items()}
-    if isinstance(item, tuple | list):
-        return (list if isinstance(item, list) else tuple)(map(_copied, item))
-    return item.detach().clone() if isinstance(item, Tensor) else copy.copy(item)
