@@ -5,9 +5,9 @@ with the same draws, into the loop over the rows of a compiled model, whose tabl
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pushsaga_ray import draws
 from pushsaga_ray.arrays import Array
@@ -34,7 +34,7 @@ class Sampled:
         gradients: BatchGradients,
         shards: Shards,
         size: int,
-        dtype: Any,
+        dtype: DTypeLike,
         seed: int,
         shuffle: bool,
     ) -> None:
@@ -43,7 +43,7 @@ class Sampled:
         self._all = np.arange(len(shards.nodes))
         self._allocate(lambda rows: np.zeros((rows, size), dtype))
 
-    def __call__(self, z: Array, k: int, first: bool = False, who: Any = ALL) -> Array:
+    def __call__(self, z: Array, k: int, first: bool = False, who: Array | slice = ALL) -> Array:
         """The estimates of the nodes `who`, each at its z, with the draws of round k.
 
         `first` fills the memory.
@@ -94,7 +94,7 @@ class Sampled:
 class Saga(Sampled):
     """g = ∇f_j(z) − table[j] + the table's mean, and then table[j] = ∇f_j(z)."""
 
-    def __call__(self, z: Array, k: int, first: bool = False, who: Any = ALL) -> Array:
+    def __call__(self, z: Array, k: int, first: bool = False, who: Array | slice = ALL) -> Array:
         if first:
             self._mean[:] = self._full(self._all, z, k)
         drawn = self._drawn(k)[who]
@@ -121,7 +121,7 @@ class Saga(Sampled):
 class Svrg(Sampled):
     """g = ∇f_j(z) − ∇f_j(snapshot) + ∇f(snapshot). Now and then the snapshot moves to z."""
 
-    def __call__(self, z: Array, k: int, first: bool = False, who: Any = ALL) -> Array:
+    def __call__(self, z: Array, k: int, first: bool = False, who: Array | slice = ALL) -> Array:
         if first:
             self._renew(self._all, z, k)
         nodes, drawn = self._all[who], self._drawn(k)[who]

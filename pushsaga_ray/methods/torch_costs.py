@@ -7,7 +7,7 @@ their mean is the node's gradient even where their sizes differ.
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,10 +16,14 @@ from torch.func import grad, vmap
 
 from pushsaga_ray import draws
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.chunks import spans
+from pushsaga_ray.data.items import BlockItems
+from pushsaga_ray.errors import InputError
 from pushsaga_ray.methods.gradients import Evaluation
 from pushsaga_ray.methods.torch_buffers import Buffers
-from pushsaga_ray.models.rows import DenseRows, Shards
-from pushsaga_ray.models.torch_code import autograd_on, require_device, users_code
+from pushsaga_ray.models.rows import DenseRows, Rows, Shards, SparseRows
+from pushsaga_ray.models.torch_code import Tree, as_real, autograd_on, require_device, users_code
+from pushsaga_ray.models.torch_hooks import hooked, hooks_of
 from pushsaga_ray.models.torch_module import TorchModule
 
 _AUGMENT, _DEAL = 100, 101
@@ -27,7 +31,7 @@ _AUGMENT, _DEAL = 100, 101
 
 
 class Batch(NamedTuple):
-    inputs: Any
+    inputs: Tree
     target: Tensor
     weights: Tensor
 
@@ -39,7 +43,7 @@ class TorchCosts:
     def __init__(
         self,
         model: TorchModule,
-        rows: Any,
+        rows: Rows | BlockItems,
         shards: Shards,
         batch_size: int,
         evaluate_rows: int | None,
@@ -48,6 +52,8 @@ class TorchCosts:
     ) -> None:
         if model.device != "cpu":
             require_device(model.device)
+        assert not isinstance(rows, SparseRows)
+        _require_rows_to_train(model.least_to_train, shards, batch_size)
         torch.set_num_threads(threads)
         self._model = model.on_device()
         assert self._model.loss is not None
@@ -61,15 +67,23 @@ class TorchCosts:
         self._can_split = not model.couples_rows and self._loss.reduction != "other"
         self._can_batch = self._can_split and not model.is_random and self._loss.route != "batches"
         self._can_batch &= isinstance(rows, DenseRows) and self._at_once >= 2 * batch_size
+        self._has_hooks = bool(hooks_of(self._model.module))
 
     @autograd_on()
-    def try_batching(self, point: Array) -> None:
-        """Find out whether torch.func can batch this module over nodes."""
+    def try_batching(self) -> None:
+        """Find out whether torch.func can batch this module over nodes, to the same gradient."""
+        self._can_batch &= not self._has_hooks
+        if not self._can_batch:
+            return
         self._model.set_mode(training=True)
+        z, row = self._model.start(self._seed), np.array([0])
+        z += np.random.default_rng(0).normal(0, 0.01, len(z))  # zeros would hide a difference
+        plain = self._tensor(0 * z).cpu().numpy()
         try:
             with warnings.catch_warnings(action="error", category=UserWarning):
-                if self._can_batch:
-                    self._together(point, np.array([[0]]), np.ones((1, 1)))
+                batched = self._together(z[None], row[None], np.ones((1, 1)))[0]
+                self._add_gradient(z, self._batch(self._rows, self._shards, row, 1.0), plain)
+            self._can_batch = bool(abs(batched - plain).max() <= 1e-3 * abs(plain).max() + 1e-6)
         except Exception:  # a real fault comes again, node by node
             self._can_batch = False
 
@@ -105,22 +119,26 @@ class TorchCosts:
         return out
 
     @autograd_on()
-    def evaluate(self, z: Array, rows: Any, shards: Shards, gradient: bool) -> Evaluation:
-        model = self._model
+    def evaluate(
+        self, z: Array, rows: DenseRows | BlockItems, shards: Shards, gradient: bool
+    ) -> Evaluation:
+        model, least = self._model, self._model.least_to_predict
         out = Evaluation.zeros(len(shards.nodes), len(z) * gradient, z.dtype)
         model.set_mode(training=False)
         model.set_buffers(self.buffers.pooled)
         for i, members in enumerate(_by_node(shards)):
-            if gradient and len(members) > (most := self._evaluate_rows or len(members)):
+            most = max(self._evaluate_rows or len(members), least)
+            if gradient and len(members) > most:
                 members = members[np.arange(most) * len(members) // most]
             pieces = [members] if isinstance(rows, DenseRows) else rows.pieces(members)
-            for chunk in (chunk for piece in pieces for chunk in _chunks(piece, self._at_once)):
+            for chunk in (c for piece in pieces for c in _chunks(piece, self._at_once, least)):
+                model.require_rows_to_predict(len(chunk), "a node holds only one test row")
                 batch = self._batch(rows, shards, chunk, 1 / len(members))
                 if gradient:
                     out.loss[i] += self._add_gradient(z, batch, out.gradient[i])
                     continue
-                with users_code(), torch.no_grad():
-                    output = model.forward(model.parameters(self._tensor(z)), batch.inputs)
+                with users_code(), torch.no_grad(), model.at(z):
+                    output = model.forward(batch.inputs)
                     guesses = model.readout.classes(output, len(chunk)).cpu().numpy()
                 labels = shards.labels[chunk]
                 out.correct[i] += np.sum((guesses == labels) & ~self._is_ignored(labels))
@@ -136,11 +154,13 @@ class TorchCosts:
     def masses(self) -> list[float]:
         """Each node's mean of weight × mass over its rows."""
         shards, masses = self._shards, []
-        are_known = self._loss.targets is not None or isinstance(self._rows, DenseRows)
+        rows = self._rows
         for members in _by_node(shards):
             total = 0.0
             for chunk in _chunks(members, self._at_once):
-                labels = shards.labels[chunk] if are_known else self._rows.batch(chunk)[1]
+                labels = shards.labels[chunk]
+                if self._loss.targets is None and isinstance(rows, BlockItems):
+                    labels = rows.batch(chunk)[1]
                 mass = self._loss.mass(self._loss.target(labels))
                 total += float(np.sum(mass.cpu().numpy() * shards.weights[chunk]))
             masses.append(total / len(members))
@@ -167,8 +187,9 @@ class TorchCosts:
     def _together(self, points: Array, members: Array, scale: Array) -> Array:
         """The gradients of several nodes in one pass."""
 
-        def cost(z: Tensor, *batch: Any) -> Tensor:
-            return self._cost(self._model.parameters(z), Batch(*batch))
+        def cost(z: Tensor, *batch: Tree) -> Tensor:
+            inputs, target, weights = batch
+            return self._loss.total(self._model.functional(z, inputs), target, weights)
 
         batch = self._batch(self._rows, self._shards, members, scale)
         return np.asarray(vmap(grad(cost))(self._tensor(points), *batch).cpu().numpy())
@@ -179,23 +200,26 @@ class TorchCosts:
         Where rows affect each other, a full gradient is put together from the fixed mini-batches,
         so that every method has the same objective.
         """
-        count = -(-len(members) // self._batch_size)
-        batches = [members[j::count] for j in range(count)]
+        least = self._model.least_to_train
+        count = min(-(-len(members) // self._batch_size), len(members) // least)
+        chunks = [members[j::count] for j in range(count)]
+        if self._can_split:  # a hook may clip, and so must see the whole gradient
+            chunks = [members] if self._has_hooks else _chunks(members, self._at_once)
         self._model.set_buffers(self.buffers.current[i])
-        for chunk in _chunks(members, self._at_once) if self._can_split else batches:
+        for chunk in chunks:
             who = int(self._shards.nodes[i]), int(chunk[0] - self._shards.starts[i]), k
             batch = self._batch(self._rows, self._shards, chunk, scale, who)
-            with self._seeded(who):
+            with self._seeded(who), hooked(self._model.module):
                 self._add_gradient(z, batch, out, afresh=chunk[0] == members[0])
         self.buffers.pending[i] = self._model.buffers()
 
     def _add_gradient(self, z: Array, batch: Batch, out: Array, afresh: bool = False) -> float:
         """Add the batch's gradient at z to `out`, or `afresh` put it there, and return its cost."""
-        parameters = self._model.parameters(self._tensor(z))
-        leaves = [part.requires_grad_() for part in parameters.values()]
-        with users_code():
-            cost = self._cost(parameters, batch)
-            gradients = torch.autograd.grad(cost, leaves, allow_unused=True)
+        with users_code(), self._model.at(z):
+            cost = self._loss.total(self._model.forward(batch.inputs), batch.target, batch.weights)
+            torch.autograd.backward(cost)
+            found = (p.grad for p in self._model.trainable.values())
+            gradients = [None if gradient is None else as_real(gradient) for gradient in found]
         totals = self._model.parameters(torch.from_numpy(out)).values()
         for total, gradient in zip(totals, gradients, strict=True):
             if afresh and gradient is not None and not gradient.is_sparse:
@@ -207,15 +231,17 @@ class TorchCosts:
                 total += gradient.cpu()
         return cost.item()
 
-    def _cost(self, parameters: dict[str, Tensor], batch: Batch) -> Tensor:
-        output = self._model.forward(parameters, batch.inputs)
-        return self._loss.total(output, batch.target, batch.weights)
-
     def _batch(
-        self, rows: Any, shards: Shards, members: Array, scale: Any, who: tuple[int, ...] = ()
+        self,
+        rows: DenseRows | BlockItems,
+        shards: Shards,
+        members: Array,
+        scale: Array | float,
+        who: tuple[int, ...] = (),
     ) -> Batch:
         """`who` seeds the transforms of a training batch, where they are drawn afresh."""
-        if is_flat := isinstance(rows, DenseRows):
+        is_flat = isinstance(rows, DenseRows)
+        if isinstance(rows, DenseRows):
             inputs, target = torch.from_numpy(rows.values[members]), None
         else:
             inputs, target = rows.batch(members, self._draw(_AUGMENT, who) if who else None)
@@ -237,7 +263,7 @@ class TorchCosts:
     def _draw(self, purpose: int, who: tuple[int, ...]) -> int:
         return int(np.random.SeedSequence([self._seed, purpose, *who]).generate_state(1)[0])
 
-    def _tensor(self, array: Any) -> Tensor:
+    def _tensor(self, array: Array | float) -> Tensor:
         return torch.as_tensor(array, dtype=self._model.dtype, device=self._model.device)
 
 
@@ -245,5 +271,16 @@ def _by_node(shards: Shards) -> list[Array]:
     return np.split(np.arange(shards.starts[-1]), shards.starts[1:-1])
 
 
-def _chunks(members: Array, most: int) -> list[Array]:
-    return [members[first : first + most] for first in range(0, len(members), most)]
+def _chunks(members: Array, most: int, least: int = 1) -> list[Array]:
+    return [members[rows] for rows in spans(len(members), most, least)]
+
+
+def _require_rows_to_train(least: int, shards: Shards, batch_size: int) -> None:
+    needs = "The model's BatchNorm needs two rows in a batch, but"
+    if batch_size < least:
+        raise InputError(f"{needs} --batch-size is 1. Raise it, or use LayerNorm.")
+    if len(lone := shards.nodes[np.diff(shards.starts) < least]):
+        raise InputError(
+            f"{needs} node {lone[0]} holds only one. Use fewer --nodes, another --partition or "
+            "larger shards, or use LayerNorm."
+        )

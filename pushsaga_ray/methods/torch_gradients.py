@@ -9,7 +9,7 @@ from pushsaga_ray.methods.batch_estimators import ALL, ESTIMATORS
 from pushsaga_ray.methods.gradients import Evaluation
 from pushsaga_ray.methods.state import State
 from pushsaga_ray.methods.torch_costs import TorchCosts
-from pushsaga_ray.models.rows import Rows, Shards
+from pushsaga_ray.models.rows import Rows, Shards, SparseRows
 
 
 class TorchGradients:
@@ -31,7 +31,7 @@ class TorchGradients:
         )
 
     def compile(self) -> None:
-        self._costs.try_batching(self._z[:1])
+        self._costs.try_batching()
 
     def estimate(self, k: int, first: bool = False, awake: Array | None = None) -> None:
         if awake is not None and not awake.any():
@@ -48,6 +48,7 @@ class TorchGradients:
         g[who] = fresh
 
     def evaluate(self, z: Array, rows: Rows, shards: Shards, gradient: bool) -> Evaluation:
+        assert not isinstance(rows, SparseRows)
         return self._costs.evaluate(z, rows, shards, gradient)
 
     def memory(self) -> dict[str, list[Array]]:

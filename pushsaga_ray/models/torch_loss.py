@@ -15,13 +15,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.models.torch_code import main_output, mapped
+from pushsaga_ray.models.torch_code import Tree, main_output, mapped
 
 
 @dataclass(frozen=True)
 class Loss:
-    function: Callable[[Any, Tensor], Tensor]
+    function: Callable[[Tree, Tensor], Tensor]
     dtype: torch.dtype
     """Of the target."""
     shape: tuple[int, ...]
@@ -50,7 +51,7 @@ class Loss:
         options, targets = mapped(lambda t: t.to(device), (options, targets))
         return replace(self, function=function, options=options, targets=targets, device=device)
 
-    def target(self, labels: Any) -> Tensor:
+    def target(self, labels: Array | Tensor) -> Tensor:
         """From the numbers of classes, from values, or from a target of several columns."""
         labels = torch.as_tensor(labels, device=self.device)
         return labels.to(self.dtype) if self.targets is None else self.targets[labels.long()]
@@ -64,14 +65,13 @@ class Loss:
             mass = mass * weight[target * mass]
         return mass.reshape(len(target), -1).sum(1)
 
-    def total(self, output: Any, target: Tensor, weights: Tensor) -> Tensor:
+    def total(self, output: Tree, target: Tensor, weights: Tensor) -> Tensor:
         """The sum over the rows of weight × loss."""
         output, weights = self.given(output, len(target)), weights.to(self.device)
         if self.route == "unreduced":
             each = self.function(output, target).reshape(len(target), -1)
-            return (
-                each.sum(1) if self.options or self.reduction == "sum" else each.mean(1)
-            ) @ weights
+            is_summed = self.options or self.reduction == "sum"
+            return torch.matmul(each.sum(1) if is_summed else each.mean(1), weights)
         if self.route == "rows":
             each = torch.vmap(lambda o, t: self.reduced(o[None], t[None]))(output, target)
             return each.to(weights.dtype) @ weights
@@ -81,7 +81,7 @@ class Loss:
             raise InputError("sample_weight needs a loss that is a mean or a sum over the rows.")
         return torch.stack(self.row_by_row(output, target)).to(weights.dtype) @ weights
 
-    def given(self, output: Any, rows: int) -> Any:
+    def given(self, output: Tree, rows: int) -> Tree:
         """What the function is given. A module that squeezes loses the axis of a lone row."""
         if not self.takes_all:
             main = main_output(output)
@@ -89,16 +89,16 @@ class Loss:
             return (main.reshape(1, *self.shape) if is_squeezed else main).to(self.device)
         return output if self.device != "cpu" else mapped(Tensor.cpu, output)
 
-    def reduced(self, output: Any, target: Tensor) -> Tensor:
+    def reduced(self, output: Tree, target: Tensor) -> Tensor:
         """The function's own value. With `reduction="none"`, the mean of its values."""
         is_column = self.targets is None and target.ndim == 1 and not self.takes_all
         return self.function(output, target.reshape(output.shape) if is_column else target).mean()
 
-    def summed(self, output: Any, target: Tensor) -> Tensor:
+    def summed(self, output: Tree, target: Tensor) -> Tensor:
         """A batch's part of the objective, before the division."""
         mass = self.mass(target).sum() if self.reduction != "sum" else 1
         return self.reduced(output, target) * mass if mass else 0 * main_output(output).sum()
 
-    def row_by_row(self, output: Any, target: Tensor) -> list[Tensor]:
+    def row_by_row(self, output: Tree, target: Tensor) -> list[Tensor]:
         rows = [slice(r, r + 1) for r in range(len(target))]
         return [self.summed(mapped(lambda t, r=r: t[r], output), target[r]) for r in rows]  # type: ignore[misc]

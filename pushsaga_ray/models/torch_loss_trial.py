@@ -18,7 +18,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from pushsaga_ray.errors import InputError, some, unknown
-from pushsaga_ray.models.torch_code import main_output, mapped, users_code
+from pushsaga_ray.models.torch_code import Tree, converted, main_output, mapped, users_code
 from pushsaga_ray.models.torch_loss import Loss
 from pushsaga_ray.models.torch_readout import Readout, last_operation
 
@@ -55,7 +55,7 @@ class Spread(nn.Module):
         super().__init__()
         self.loss, self.name = loss, name
 
-    def forward(self, output: Any, target: Tensor) -> Tensor:
+    def forward(self, output: Tree, target: Tensor) -> Tensor:
         if self.name == "ctc":  # rows × steps × symbols; targets are padded with blanks or below 0
             blank = _option(self.loss, "blank", 0)
             lengths = ((target >= 0) & (target != blank)).sum(1)
@@ -75,7 +75,7 @@ def ignored_label(loss: Any, classes: Sequence[Any]) -> bool:
 
 
 def tried_loss(
-    source: Any, output: Any, classes: Sequence[Any] | None, columns: Tensor | None
+    source: Any, output: Tree, classes: Sequence[Any] | None, columns: Tensor | None
 ) -> tuple[Loss, Readout]:
     """`output` is the module's for two rows, and `columns` their target if it has several."""
     main = main_output(output)
@@ -104,7 +104,7 @@ def _function(source: Any, dtype: torch.dtype) -> Any:
     if isinstance(source, type):
         raise InputError(f"The loss is a class. Pass an instance: {source.__name__}().")
     if isinstance(source, nn.Module):
-        source = copy.deepcopy(source).to("cpu", dtype).requires_grad_(False)
+        source = converted(copy.deepcopy(source), dtype).requires_grad_(False)
     elif isinstance(source, partial):
         cast = mapped(lambda t: t.to("cpu", dtype) if t.is_floating_point() else t, source.keywords)
         source = partial(source.func, *source.args, **source.keywords | cast)
@@ -116,7 +116,7 @@ def _function(source: Any, dtype: torch.dtype) -> Any:
 
 
 def _tried(
-    loss: Loss, output: Any, classes: Sequence[Any] | None, columns: Tensor | None
+    loss: Loss, output: Tree, classes: Sequence[Any] | None, columns: Tensor | None
 ) -> tuple[Loss, Readout]:
     main, rows = main_output(output), 2 * min(len(classes or ()) + 2, 128)
     width = main[0].numel()
@@ -193,7 +193,7 @@ def _targets(form: str, count: int, main: Tensor, is_single: bool) -> Tensor:
     return 2 * indicator - 1 if form == "sign" else indicator
 
 
-def _routed(loss: Loss, output: Any, target: Tensor) -> Loss:
+def _routed(loss: Loss, output: Tree, target: Tensor) -> Loss:
     """The loss with its reduction, and with the quickest route that gives its own value."""
     value, call = loss.reduced(output, target), _seen(loss, output, target)
     twice = loss.reduced(*mapped(lambda t: torch.cat([t, t]), (output, target)))
@@ -222,7 +222,7 @@ def _routed(loss: Loss, output: Any, target: Tensor) -> Loss:
     return loss if loss.reduction == "sum" else replace(loss, reduction="other")
 
 
-def _seen(loss: Loss, output: Any, target: Tensor) -> Call:
+def _seen(loss: Loss, output: Tree, target: Tensor) -> Call:
     """The first of torch's losses that the function calls, even if that call fails."""
     calls = []
 

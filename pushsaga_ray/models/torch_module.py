@@ -3,10 +3,10 @@
 import hashlib
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,15 +14,22 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.chunks import spans
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.models.torch_code import (
+    Tree,
+    as_real,
     autograd_on,
     copied,
+    holding,
+    in_precision,
+    like,
     main_output,
     mapped,
     users_code,
     with_rows,
 )
+from pushsaga_ray.models.torch_hooks import attach
 from pushsaga_ray.models.torch_loss import Loss
 from pushsaga_ray.models.torch_readout import Readout
 
@@ -33,6 +40,7 @@ _CELLS_A_CHUNK = 2**20
 @dataclass(frozen=True)
 class TorchModule:
     """z holds the parameters that require a gradient. The rest stay fixed, and are never sent.
+    A complex entry takes two places in z.
 
     Buffers that change in training, such as BatchNorm's, make a second flat vector, of which each
     node has its own. `torch_trial.py` finds out what the fields hold.
@@ -63,10 +71,18 @@ class TorchModule:
     """The buffers that change in training."""
     couples_rows: bool = False
     """Whether a row's output depends on the rest of its batch."""
+    least_to_train: int = 1
+    """The rows that a batch needs: 2, where BatchNorm sees one value a row and channel."""
+    least_to_predict: int = 1
+    """The same in evaluation mode, where only BatchNorm without running statistics needs 2."""
+
+    @cached_property
+    def trainable(self) -> dict[str, nn.Parameter]:
+        return {name: p for name, p in self.module.named_parameters() if p.requires_grad}
 
     @cached_property
     def shapes(self) -> dict[str, torch.Size]:
-        return {name: p.shape for name, p in self.module.named_parameters() if p.requires_grad}
+        return {name: as_real(p).shape for name, p in self.trainable.items()}
 
     @property
     def size(self) -> int:
@@ -93,21 +109,26 @@ class TorchModule:
         return min(max(fitting, batch_size), ROWS_A_CHUNK)
 
     def start(self, seed: int) -> Array:
-        parameters = (self.module.get_parameter(name).detach() for name in self.shapes)
+        parameters = (as_real(p.detach()) for p in self.trainable.values())
         return torch.cat([p.cpu().ravel() for p in parameters]).double().numpy()
 
     def intercepts(self) -> Array:
         is_bias = [np.full(s.numel(), name.endswith("bias")) for name, s in self.shapes.items()]
         return np.flatnonzero(np.concatenate(is_bias))
 
-    def scores(self, z: Array, A: Any) -> Array:
+    @autograd_on()
+    def scores(self, z: Array, A: Tree) -> Array:
         """For encoded rows, or for a batch of a data set's inputs."""
         self.set_mode(training=False)
-        with torch.no_grad(), users_code():
-            point = self.parameters(torch.tensor(z, dtype=self.dtype))
-            is_flat, scores = isinstance(A, np.ndarray), []
-            for chunk in torch.tensor(A).split(self.rows_at_once(8, True)) if is_flat else [A]:
-                output = self.forward(point, X := self.inputs(chunk, "cpu", is_flat))
+        chunks, scores = [A], []
+        if is_flat := isinstance(A, np.ndarray):
+            cuts = spans(len(A), self.rows_at_once(8, True), self.least_to_predict)
+            chunks = [torch.tensor(A[rows]) for rows in cuts]
+        with torch.no_grad(), users_code(), self.at(z.copy()):
+            for chunk in chunks:
+                X = self.inputs(chunk, "cpu", is_flat)
+                self.require_rows_to_predict(_rows(X), "only one is given")
+                output = self.forward(X)
                 scores.append(
                     with_rows(main_output(output), _rows(X))
                     if self.has_columns
@@ -121,7 +142,8 @@ class TorchModule:
         module = copied(self.module).eval()
         with torch.no_grad():
             for name, values in self.parameters(torch.tensor(z)).items():
-                module.get_parameter(name).copy_(values)
+                module.get_parameter(name).copy_(like(self.trainable[name], values))
+        attach(module)
         return module
 
     def stored(self, buffers: Array) -> dict[str, Array]:
@@ -148,12 +170,37 @@ class TorchModule:
                 layer.dropout, layer.training = dropout * layer.training, True
 
     def parameters(self, z: Tensor) -> dict[str, Tensor]:
-        parts = z.split([shape.numel() for shape in self.shapes.values()])
+        parts = torch.split(z, [shape.numel() for shape in self.shapes.values()])
         return {
             name: part.view(s) for (name, s), part in zip(self.shapes.items(), parts, strict=True)
         }
 
-    def inputs(self, batch: Any, device: str, flat: bool) -> Any:
+    @contextmanager
+    def at(self, z: Array) -> Iterator[None]:
+        """The module's own parameters hold z, and no gradient, for a forward and a backward pass.
+
+        Stand-ins would not do: checkpointing runs layers again during the backward pass.
+        """
+        values, start = [], 0
+        for p, shape in zip(self.trainable.values(), self.shapes.values(), strict=True):
+            # Cut in NumPy, since view_as_complex refuses a tensor at an odd place of its storage.
+            part = z[start : (start := start + shape.numel())].reshape(shape)
+            values.append(like(p, torch.as_tensor(part, dtype=self.dtype, device=p.device)))
+        try:
+            with holding(self.trainable.values(), values):
+                yield
+        finally:
+            for p in self.trainable.values():
+                p.grad = None
+
+    def require_rows_to_predict(self, rows: int, but: str) -> None:
+        if rows < self.least_to_predict:
+            raise InputError(
+                f"BatchNorm without running statistics needs two rows to predict, but {but}. Give "
+                "it more rows, or use track_running_stats=True or LayerNorm."
+            )
+
+    def inputs(self, batch: Tree, device: str, flat: bool) -> Tree:
         """Flat rows are given their shape. Of a data set's tensors, signed integers stay so."""
         if flat:
             if self.looks_up:
@@ -162,14 +209,20 @@ class TorchModule:
             return rows.reshape(*rows.shape[:-1], *self.shape)
         if self.takes_first:
             batch = next(iter(batch.values() if isinstance(batch, Mapping) else batch))
-        if isinstance(batch, Tensor):
+        if isinstance(batch, Tensor) and not batch.is_complex():
             return batch.to(device, torch.int64 if self.integers else self.dtype)
-        return mapped(lambda t: t.to(device, self.dtype if t.is_floating_point() else None), batch)
+        return mapped(lambda t: in_precision(t, self.dtype, device), batch)
 
-    def forward(self, parameters: dict[str, Tensor], inputs: Any) -> Any:
-        return functional_call(self.module, parameters, *self.arguments(inputs))
+    def forward(self, inputs: Tree) -> Tree:
+        arguments, keywords = self.arguments(inputs)
+        return self.module(*arguments, **keywords)
 
-    def arguments(self, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    def functional(self, z: Tensor, inputs: Tree) -> Tree:
+        """The output at z, for the transforms of `torch.func`."""
+        parts = {name: like(self.trainable[name], p) for name, p in self.parameters(z).items()}
+        return functional_call(self.module, parts, *self.arguments(inputs))
+
+    def arguments(self, inputs: Tree) -> tuple[tuple[Tree, ...], dict[str, Tree]]:
         """A dict or a tuple is spread over the arguments of `forward`, if it has room for that."""
         if isinstance(inputs, Tensor):
             return (inputs,), {}
@@ -185,17 +238,17 @@ class TorchModule:
 
     def buffers(self) -> Array:
         """The module's moving buffers, as one vector."""
-        parts = (self.module.get_buffer(name).detach().cpu().numpy() for name in self.moving)
+        parts = (self._buffer(name).cpu().numpy() for name in self.moving)
         return np.concatenate([np.zeros(0), *(part.ravel() for part in parts)])
 
     def set_buffers(self, buffers: Array) -> None:
         for name, part in zip(self.moving, self.buffer_parts(buffers), strict=True):
-            buffer = self.module.get_buffer(name).detach()
+            buffer = self._buffer(name)
             buffer.copy_(torch.tensor(part).view(buffer.shape))
 
     def buffer_parts(self, buffers: Array) -> list[Array]:
         """Views, cut along the last axis."""
-        ends = np.cumsum([self.module.get_buffer(name).numel() for name in self.moving], dtype=int)
+        ends = np.cumsum([self._buffer(name).numel() for name in self.moving], dtype=int)
         return np.split(buffers, ends, axis=-1)[:-1]
 
     def pooled(self, buffers: Sequence[Array], shares: Array) -> Array:
@@ -207,11 +260,14 @@ class TorchModule:
         )
         for name, part in parts.items():
             mean = name.removesuffix("running_var") + "running_mean"
-            if not self.module.get_buffer(name).is_floating_point():
+            if not self._buffer(name).is_floating_point():
                 part[:] = nodes[name].max(axis=0)
             elif name.endswith("running_var") and mean in parts:
                 part += np.add.reduce(shares[:, None] * (nodes[mean] - parts[mean]) ** 2)
         return np.asarray(out)
+
+    def _buffer(self, name: str) -> Tensor:
+        return as_real(self.module.get_buffer(name).detach())
 
     def _require_exact(self, rows: Tensor) -> None:
         if self.integers and (rows != rows.round()).any():
@@ -220,7 +276,7 @@ class TorchModule:
             raise InputError("The rows hold indices that a float32 rounds. Use --dtype float64.")
 
 
-def _rows(inputs: Any) -> int:
+def _rows(inputs: Tree) -> int:
     lengths: list[int] = []
     mapped(lambda tensor: lengths.append(len(tensor)), inputs)
     return lengths[0]

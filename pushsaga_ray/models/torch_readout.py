@@ -1,12 +1,12 @@
 """From a module's output to scores: a logit for each class, or the log-odds of the second."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pushsaga_ray.models.torch_code import main_output
+from pushsaga_ray.models.torch_code import Tree, main_output
 
 _KEEP_VALUES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "Reshape", "Clone", "Unsafe")
 
@@ -19,7 +19,7 @@ class Readout(NamedTuple):
     columns: list[int] | None = None
     """Each class's column of the output, if not its own number; -1 for one that has none."""
 
-    def scores(self, output: Any, rows: int) -> Tensor:
+    def scores(self, output: Tree, rows: int) -> Tensor:
         if self.link == "ranking":
             output = output[0] - output[1]
         elif self.link == "cosine":
@@ -34,7 +34,7 @@ class Readout(NamedTuple):
             scores = functional.pad(scores, (0, 1), value=-torch.inf)[:, self.columns]
         return scores
 
-    def classes(self, output: Any, rows: int) -> Tensor:
+    def classes(self, output: Tree, rows: int) -> Tensor:
         scores = self.scores(output, rows)
         return (scores[:, 0] > 0).long() if scores.shape[1] == 1 else scores.argmax(1)
 

@@ -1,5 +1,6 @@
 """Finding out, on two made-up rows, what the user's module needs and what it does in training."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
@@ -13,8 +14,11 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.batches import made_up
 from pushsaga_ray.data.schema import Schema
 from pushsaga_ray.errors import InputError
+from pushsaga_ray.models.torch_backward_trial import tried_backward
 from pushsaga_ray.models.torch_code import (
+    Tree,
     autograd_on,
+    converted,
     copied,
     instance,
     main_output,
@@ -28,8 +32,8 @@ from pushsaga_ray.models.torch_readout import Readout
 
 @autograd_on()
 def tried_module(
-    source: Any,
-    loss: Any,
+    source: object,
+    loss: object,
     schema: Schema,
     precision: str | None,
     device: str,
@@ -49,9 +53,9 @@ def tried_module(
         outputs = columns[0].numel()
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        module = instance(source, shape=shape, inputs=schema.width, outputs=outputs).to(
-            "cpu", dtype
-        )
+        original = instance(source, shape=shape, inputs=schema.width, outputs=outputs)
+        with users_code(InputError, "The model cannot be copied"):
+            module = converted(copied(original), dtype)
         resting = [
             name
             for name, layer in module.named_modules()
@@ -69,23 +73,34 @@ def tried_module(
                 f"The model's output does not fit the labels: for 2 rows it gives {gives}, and "
                 "not a tensor with a row for each. Change its last layer."
             )
+        if main.is_complex():
+            raise InputError("The model's output is complex. Return real numbers, such as its abs.")
         if not model.size:
             raise InputError("The model has no parameter to train.")
         if stored:
             return _restored(model, stored)
         fitted, readout = tried_loss(loss, output, schema.classes, columns)
-    return replace(model, module=copied(module), loss=fitted, readout=readout)
+        kept = replace(model, module=copied(module), loss=fitted, readout=readout)
+        is_random = tried_backward(model, original, model.inputs(_varied(blank), "cpu", False))
+    return replace(kept, is_random=kept.is_random or is_random)
 
 
-def _observed(model: TorchModule, blank: Any) -> tuple[TorchModule, Any]:
+def _observed(model: TorchModule, blank: Tree) -> tuple[TorchModule, Tree]:
     """The model with what it was seen to do, and an output. Its buffers are left as they were."""
     module = model.module
     indices: list[list[Tensor]] = []
 
-    def run(inputs: Any) -> Any:
+    def run(inputs: Tree) -> Tree:
         indices.append([])
-        arguments, keywords = model.arguments(model.inputs(inputs, "cpu", flat=False))
-        return module(*arguments, **keywords)
+        return model.forward(model.inputs(inputs, "cpu", flat=False))
+
+    def least_rows(training: bool) -> int:
+        model.set_mode(training)
+        try:
+            run(mapped(lambda tensor: tensor[:1], blank))
+        except Exception as failure:
+            return 1 + ("more than 1 value per channel" in str(failure))
+        return 1
 
     model.set_mode(training=not any(True for _ in module.buffers()))
     failures, given, firsts = [], model, [False] if isinstance(blank, Tensor) else [False, True]
@@ -103,9 +118,15 @@ def _observed(model: TorchModule, blank: Any) -> tuple[TorchModule, Any]:
         for layer in module.modules()
         if isinstance(layer, nn.Embedding | nn.EmbeddingBag)
     ]
-    buffers = {name: buffer.clone() for name, buffer in module.named_buffers()}
+    buffers = {n: b.clone() for n, b in module.named_buffers() if not nn.parameter.is_lazy(b)}
     model.set_mode(training=True)
     run(blank)
+    on_blank = indices[-1]
+    for name, tensor in (*module.named_parameters(), *module.named_buffers()):
+        if nn.parameter.is_lazy(tensor):
+            raise InputError(f"The lazy {name} is never used, so it has no shape. Remove it.")
+    with warnings.catch_warnings(action="ignore"):
+        least_to_predict, least_to_train = least_rows(training=False), least_rows(training=True)
     state, varied = torch.get_rng_state(), _varied(blank)
     output = run(varied)
     for hook in hooks:
@@ -130,14 +151,16 @@ def _observed(model: TorchModule, blank: Any) -> tuple[TorchModule, Any]:
         setattr(module.get_submodule(owner), attribute, buffers[name])
     return replace(
         model,
-        looks_up=model.integers or not all(map(_is_same, indices[-2], indices[-1])),
+        looks_up=model.integers or not all(map(_is_same, on_blank, indices[-1])),
         is_random=not torch.equal(state, torch.get_rng_state()),
         moving=moving,
-        couples_rows=bool(norms or moving),
+        couples_rows=bool(norms or moving) or least_to_train > 1,
+        least_to_train=least_to_train,
+        least_to_predict=least_to_predict,
     ), output
 
 
-def _varied(blank: Any) -> Any:
+def _varied(blank: Tree) -> Tree:
     """A row of ones, and one of zeros and ones: valid as indices, masks and pixels alike."""
     if not isinstance(blank, Tensor):
         return mapped(lambda t: _varied(t) if t.is_floating_point() else t, blank)
@@ -146,7 +169,7 @@ def _varied(blank: Any) -> Any:
     return varied
 
 
-def _made_up_target(layout: Any) -> Tensor | None:
+def _made_up_target(layout: list[Any] | None) -> Tensor | None:
     """Two rows: shares that add up to 1, or a single 1 among zeros."""
     if layout is None:
         return None
