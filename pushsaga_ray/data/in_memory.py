@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.streams import is_stream, listed
 from pushsaga_ray.data.table import Column, Table, without_gaps
 from pushsaga_ray.data.words import numbers_in
 from pushsaga_ray.errors import InputError, reason
@@ -107,9 +108,7 @@ def require_no_gaps(table: Table, options: ReadOptions) -> None:
 
 def from_dataset(dataset: Any, options: ReadOptions) -> Table:
     """From a torch `Dataset` of (input, label) pairs. Its transforms are applied once."""
-    items = (
-        dataset if not hasattr(dataset, "__len__") else (dataset[i] for i in range(len(dataset)))
-    )
+    items = listed(dataset) if is_stream(dataset) else (dataset[i] for i in range(len(dataset)))
     inputs, labels, labelled = [], [], options.labelled
     for item in items:
         if not isinstance(item, tuple | list) or len(item) < 1 + labelled:
