@@ -13,6 +13,7 @@ from scipy import special
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.config import Settings
 from pushsaga_ray.data import sources
+from pushsaga_ray.data.chunks import spans
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.normalisation import Normalisation
 from pushsaga_ray.data.schema import Schema, require_finite
@@ -79,12 +80,12 @@ class Model:
             notes = () if table.files is None else table.notes
             for note in (*notes, *self.encoder.schema.surprises(replace(table, labels=None))):
                 warnings.warn(note, stacklevel=2)
+        least = self.architecture.least_to_predict if self.settings.is_torch else 1
         if table.items is not None:
             size, items = self.settings.batch_size or 1, self.encoder.items(table)
-            batches = (items.batch(slice(r, r + size))[0] for r in range(0, len(table), size))
+            batches = (items.batch(rows)[0] for rows in spans(len(table), size, least))
             return _joined([self.architecture.scores(self.z, batch) for batch in batches])
-        starts = range(0, len(table), _ROWS_A_CHUNK)
-        chunks = (table.take(slice(start, start + _ROWS_A_CHUNK)) for start in starts)
+        chunks = map(table.take, spans(len(table), _ROWS_A_CHUNK, least))
         scores = np.concatenate(
             [self.architecture.scores(self.z, self.encoder.encode(c, float)) for c in chunks]
         )
