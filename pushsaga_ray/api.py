@@ -73,6 +73,8 @@ def execute(
     settings: Settings, resuming: bool = False, pool: Pool | None = None, nested: bool = False
 ) -> Result:
     """Run checked settings. `nested` is for a run inside a Ray task, which has one CPU."""
+    if not resuming:
+        settings.require_warmup_within_run()
     folder = None if settings.out is None else _run_folder(settings.out)
     with contextlib.ExitStack() as stack:
         if folder is not None:

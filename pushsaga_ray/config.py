@@ -24,6 +24,7 @@ OPTIMIZERS = ("sgd", "momentum", "adamw")
 SCHEDULES = ("constant", "cosine")
 PYTHON_OBJECT = "<python object>"
 """Stands in config.toml for a value that was an array, a graph or a module."""
+NETWORK_EPOCHS = 10
 _BULKY = ("data", "test_data", "sample_weight", "topology")
 
 
@@ -385,6 +386,15 @@ class Settings(pydantic.BaseModel):
         return self.create(
             **{name: getattr(self, name) for name in self.model_fields_set} | options
         )
+
+    def require_warmup_within_run(self) -> None:
+        """For a new run only: a stored one may have a longer warm-up, and still opens."""
+        epochs = NETWORK_EPOCHS if self.epochs is None else self.epochs
+        if self.warmup > epochs:
+            raise InputError(
+                f"--warmup is {self.warmup:g} epochs, but the run has only {epochs}, so the step "
+                "would never reach its full length. Shorten it, or raise --epochs."
+            )
 
     def stored(self) -> dict[str, Any]:
         """The values for config.toml: what repeats the run, without where it went."""
