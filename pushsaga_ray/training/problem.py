@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config import NETWORK_EPOCHS, PYTHON_OBJECT, Settings
 from pushsaga_ray.data import sources
 from pushsaga_ray.data.site import Description
 from pushsaga_ray.data.terms import references
@@ -65,7 +65,10 @@ class Problem:
         return problem
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"settings": self.settings.without_data()}
+        settings = self.settings.without_data()
+        if settings.is_torch:  # the user's own module may not pickle, and `model` holds a copy
+            settings = settings.model_copy(update={"model": PYTHON_OBJECT})
+        return vars(self) | {"settings": settings}
 
     @property
     def mu(self) -> float:
@@ -121,7 +124,9 @@ class Problem:
 
     @property
     def most_batches(self) -> Array:
-        """On each node: one a row, unless --min-cell asks for larger ones."""
+        """On each node: one a row, unless --min-cell or BatchNorm asks for larger ones."""
+        if self.settings.is_torch:
+            return np.asarray(np.maximum(self.rows // self.model.least_to_train, 1))
         return self.rows // max(self.settings.min_cell, 1)
 
     def rounds_an_epoch(self, batches: Array) -> float:
@@ -210,7 +215,7 @@ def _settled(s: Settings, data: Description, rows: Array) -> Settings:
         "batch_size": None if s.is_preconditioned else _batch_size(s, data, rows),
         "nodes": len(rows),
         "optimum": s.is_convex and s.shards is None and not s.l1,
-        "epochs": None if s.is_convex else 10,
+        "epochs": None if s.is_convex else NETWORK_EPOCHS,
     }
     settled = {name: value for name, value in defaults.items() if getattr(s, name) is None}
     return s.model_copy(update=absolute_paths(dict(s) | settled | {"data": source}))
