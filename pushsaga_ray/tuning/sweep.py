@@ -119,6 +119,11 @@ class _Search:
         self._changes = [absolute_paths(changes) for changes in space.trials]
         self._digest, self._memory = hashlib.sha256(), 0.0
         self.trials = [self._checked(number, space) for number in range(len(space.trials))]
+        for options in (self._pools.fixed, *self._changes):
+            if hasattr(options.get("model"), "named_parameters"):
+                from pushsaga_ray.models.torch_code import copied
+
+                options["model"] = copied(options["model"])  # a pickle would drop its hooks
 
     def _checked(self, number: int, space: Space) -> Trial:
         from pushsaga_ray.cluster.launcher import network_for
@@ -131,6 +136,8 @@ class _Search:
             if self._pools.settings(changes).is_convex:
                 changes |= {k: v for k, v in _LIMITS.items() if k not in given}
             inputs = self._pools.inputs(changes)
+            if self._folder is None or not self._folder.has(SWEEP_STATE):
+                inputs.settings.require_warmup_within_run()
             # The GPU may be on another host than this one.
             on_cpu = replace(inputs, settings=inputs.settings.model_copy(update={"device": "cpu"}))
             network = network_for(on_cpu, Reporter(), nested=True)
