@@ -47,7 +47,7 @@ class RayWorkers:
     def call(self, name: str, arguments: dict[int, tuple[Any, ...]]) -> list[Any]:
         try:
             refs = [getattr(self.actors[b], name).remote(*given) for b, given in arguments.items()]
-        except (TypeError, pickle.PicklingError) as error:
+        except (TypeError, pickle.PickleError) as error:
             raise unsendable(error) from None
         return self.wait(refs)
 
