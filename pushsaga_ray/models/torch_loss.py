@@ -60,8 +60,8 @@ class Loss:
         """Each row's part of the divisor."""
         if not self.options:
             return torch.ones(len(target), device=self.device)
-        mass, weight = target != self.options["ignore_index"], self.options["weight"]
-        if weight is not None:
+        mass: Tensor = target != self.options["ignore_index"]
+        if (weight := self.options["weight"]) is not None:
             mass = mass * weight[target * mass]
         return mass.reshape(len(target), -1).sum(1)
 
