@@ -12,7 +12,7 @@ NAMES = (
     *("loading", "sparse", "checkpoints", "startup", "assembly", "sweep", "auto_step"),
     *("peers", "preconditioning", "plain_or_not", "unseen"),
     *("own_method", "methods", "compression", "wide_area"),
-    *("checkpoint_memory", "chaos"),
+    *("checkpoint_memory", "chaos", "iterates"),
     *("fine_tuning", "optimizers", "image_memory"),
 )
 
