@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test lint bench
+.PHONY: install run test lowest lint bench
 
 install: .venv/installed
 
@@ -15,6 +15,15 @@ run: install
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The readers' tests, with each of their libraries at its lower bound in pyproject.toml.
+READERS := charset-normalizer|narwhals|networkx|numpy|pandas|pillow|pyarrow|pydot|pyreadstat|python-calamine|scikit-learn|scipy
+lowest: install
+	rm -rf build/lowest
+	$(BIN)/pip install --quiet --target build/lowest \
+		$$(grep -oE '($(READERS))>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | sort -u)
+	PYTHONPATH=$(CURDIR)/build/lowest $(BIN)/pytest --disable-warnings \
+		$(patsubst %,tests/test_%.py,formats files awkward graph_files lower_bounds)
 
 lint: install
 	$(BIN)/ruff check .
