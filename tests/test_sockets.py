@@ -1,5 +1,6 @@
 """What a stranger or a broken peer sends to an actor's own sockets changes nothing."""
 
+import resource
 import secrets
 import shutil
 import stat
@@ -8,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import zmq
 
-from pushsaga_ray.cluster.sockets import TAG, Keys, Sockets
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.cluster.sockets import TAG, Keys, Peer, Sockets
+from pushsaga_ray.errors import InputError, RunError
 from pushsaga_ray.methods.exchange import Exchange, Wiring
 from pushsaga_ray.usercode import temporary_path
 
@@ -78,6 +79,44 @@ def test_malformed_messages_are_dropped(link, outsider):
         outsider.send(frame)
     assert receiver._inbox.poll(30_000)
     assert [delivered(sender, receiver) for _ in range(2)] == [b"true"] * 2
+
+
+@pytest.fixture
+def hub():
+    """A block that sends to 400 others on other hosts, whose ports one socket listens on."""
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= limits[1] < 8192:
+        pytest.skip("the hard limit on open files is too low")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, limits[1]))
+    context, (public, secret), peers = zmq.Context(), zmq.curve_keypair(), {}
+    inbox = context.socket(zmq.PULL)
+    inbox.curve_secretkey, inbox.curve_server, inbox.rcvtimeo = secret, True, 60_000
+    for block in range(1, 401):
+        inbox.bind("tcp://127.0.0.1:*")
+        peers[block] = Peer("there", "", inbox.last_endpoint.decode(), public)
+    folder = f"pushsaga-{secrets.token_hex(8)}"
+    keys = Keys(TOKEN, folder, 0, 401, *zmq.curve_keypair(), frozenset())
+    sender = Sockets(Wiring([], [list(peers)]), keys)
+    sender.listen("here", None)
+    yield sender, peers, inbox
+    sender.close()
+    context.destroy(linger=0)
+    shutil.rmtree(temporary_path(folder))
+    resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def test_links_outnumber_the_usual_limits_on_sockets_and_files(hub):
+    sender, peers, inbox = hub
+    sender.dial(peers, dict.fromkeys(peers, 2))
+    sender.serve(Exchange.of([[memoryview(b"true")]], []))
+    assert {inbox.recv()[:4] for _ in peers} == {b"true"}
+
+
+def test_a_limit_on_open_files_that_cannot_be_raised_is_named(hub, monkeypatch):
+    sender, peers, _ = hub
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (1024, 1024))
+    with pytest.raises(RunError, match=r"allows 1,024\. Raise `ulimit -n`"):
+        sender.dial(peers, dict.fromkeys(peers, 2))
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
+from pushsaga_ray.cluster import open_files
 from pushsaga_ray.cluster.local_links import Inlets, Outlet, framed
 from pushsaga_ray.cluster.resending import Link, Resender
 from pushsaga_ray.errors import RunError
@@ -29,6 +30,10 @@ _BIND_SECONDS = 3.0
 """The actors that these replace may hold their ports a moment longer."""
 _QUEUED = 16
 """The most messages that wait in each direction of a link."""
+_SOCKETS_A_LINK = 3
+"""To another host: ZeroMQ's socket and both ends of its monitor. Each takes an open file, and so
+does the connection. After a reset a spare doubles that, and the last spare may still be closing.
+"""
 _send, _receive = zmq.backend.Socket.send, zmq.backend.Socket.recv
 """Without pyzmq's Python wrapper, which shows in a profile of the round."""
 
@@ -63,6 +68,10 @@ class Sockets:
             with contextlib.suppress(OSError):
                 os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         self._wiring, self._keys, self._context = wiring, keys, zmq.Context()
+        receivers = sum(map(len, wiring.receiver_groups))
+        most = self._context.get(zmq.MAX_SOCKETS) + 3 * _SOCKETS_A_LINK * receivers
+        self._context.set(zmq.MAX_SOCKETS, min(most, self._context.get(zmq.SOCKET_LIMIT)))
+        open_files.allow(most + 3 * (receivers + len(wiring.senders)))
         self._context.setsockopt(zmq.LINGER, 0)
         # A sender with nothing to send learns from these probes that its connection is gone.
         for option, value in (("", 1), ("_IDLE", 3), ("_INTVL", 3), ("_CNT", 5)):
@@ -70,12 +79,14 @@ class Sockets:
         self._resender = Resender(self._context)
         self._inbox = self._context.socket(zmq.PULL)
         self._inbox.rcvhwm = _QUEUED
+        self._inbox.backlog = max(2 * len(wiring.senders), 100)
         self._turn = 0
         self._early: dict[int, dict[tuple[int, int], bytes]] = defaultdict(dict)
 
     def listen(self, host: str, address: str | None, ports: range | None = None) -> Peer:
         """Listen in the private folder and, if there are other hosts, at `address`."""
         keys, tcp = self._keys, None
+        open_files.require(len(self._wiring.senders))
         path = f"{private_folder(keys.folder)}/{keys.block}"
         self._inlets = Inlets(path, len(keys.near))
         if address is not None:
@@ -93,6 +104,8 @@ class Sockets:
         """`lags` are the most messages of ours that each receiver can be lacking."""
         self._receiver_groups: list[tuple[list[Outlet], list[Any], deque[bytes]]] = []
         links = {}
+        remote = sum(peers[block].host != self._me.host for block in lags)
+        open_files.require(len(self._wiring.senders) + len(lags) + _SOCKETS_A_LINK * remote)
         for blocks in self._wiring.receiver_groups:
             far = [block for block in blocks if peers[block].host != self._me.host]
             sent: deque[bytes] = deque(maxlen=max((lags[block] for block in far), default=0))
