@@ -29,6 +29,13 @@ _FLAG = re.compile(
     rf"(?P<rest> (?P<value>{_QUOTED}|\w(?:[\w.:-]*\w)?))?"
 )
 """A flag and the word after it; or a command line or a quotation, which stays as it is."""
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+"""With the marks that reorder a line, and the raw bytes of a file's name."""
+
+
+def printable(text: object, keep: str = "\n\t") -> str:
+    """Text for a terminal, with the characters that it would obey spelled out, such as \\x1b."""
+    return _CONTROL.sub(lambda c: c[0] if c[0] in keep else ascii(c[0])[1:-1], str(text))
 
 
 @contextmanager
@@ -60,7 +67,7 @@ class PushSagaError(Exception):
     exit_code = 1
 
     def __str__(self) -> str:
-        message = super().__str__()
+        message = printable(super().__str__())
         return message if _IN_COMMAND.get() else _FLAG.sub(_as_keyword, message)
 
 

@@ -8,6 +8,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pushsaga_ray.errors import printable
+
 _LISTENER = f"""
 import signal, sys
 signal.signal({signal.SIGTERM:d}, signal.SIG_IGN)
@@ -19,7 +21,7 @@ if not sys.stdin.read(1):
 @contextmanager
 def last_words(message: str) -> Iterator[None]:
     """The message is printed if this process ends inside the block."""
-    command = [sys.executable, "-I", "-S", "-c", _LISTENER, message]
+    command = [sys.executable, "-I", "-S", "-c", _LISTENER, printable(message)]
     listener = subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
     )

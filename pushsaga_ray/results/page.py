@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
+from pushsaga_ray.errors import printable
+
 Rows = Sequence[Mapping[str, Any]]
 
 
@@ -47,5 +49,6 @@ def _numeric_columns(rows: Rows) -> set[str]:
 
 def text_table(rows: Rows) -> str:
     lines = [list(rows[0]), *([cell(value) for value in row.values()] for row in rows)]
+    lines = [[printable(text, keep="") for text in line] for line in lines]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

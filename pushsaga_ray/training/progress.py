@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pushsaga_ray.errors import printable
 from pushsaga_ray.training.observers import Observer
 
 _SECONDS_A_LINE = 2.0
@@ -50,7 +51,7 @@ class Lines(Reporter):
     _last = -math.inf
 
     def say(self, text: str) -> None:
-        print(text, file=sys.stderr, flush=True)
+        print(printable(text), file=sys.stderr, flush=True)
 
     def waiting(self, text: str) -> None:
         self._now_and_then(text, 10)
@@ -79,10 +80,10 @@ class Bar(Reporter):
         self._bar.start()
 
     def say(self, text: str) -> None:
-        self._bar.console.print(text, markup=False, highlight=False, soft_wrap=True)
+        self._bar.console.print(printable(text), markup=False, highlight=False, soft_wrap=True)
 
     def status(self, text: str) -> None:
-        self._bar.update(self._task, description=text)
+        self._bar.update(self._task, description=printable(text, keep=""))
 
     waiting = status
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from pushsaga_ray.errors import RunError, counted, size_text
+from pushsaga_ray.errors import RunError, counted, printable, size_text
 from pushsaga_ray.graphs.spectrum import graph_constants
 from pushsaga_ray.results.folder import Folder
 from pushsaga_ray.results.page import Section, page, text_table
@@ -29,7 +29,7 @@ class SweepResult:
 
     def __repr__(self) -> str:
         lines = [text_table(self._readable()), *self.failures, self.verdict]
-        return "\n".join([*lines, f"Saved in {self.out}"] if self.out else lines)
+        return printable("\n".join([*lines, f"Saved in {self.out}"] if self.out else lines))
 
     @cached_property
     def table(self) -> list[dict[str, Any]]:
