@@ -10,11 +10,19 @@ import signal
 import sys
 from collections.abc import Callable, Collection, Sequence
 from itertools import chain
-from typing import Any, NoReturn, get_args
+from typing import Any, NoReturn, TextIO, get_args
 
 import pushsaga_ray as ps
 from pushsaga_ray.config import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume, flag
-from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, naming_flags, unknown
+from pushsaga_ray.errors import (
+    InputError,
+    Interrupted,
+    PushSagaError,
+    naming_flags,
+    printable,
+    unknown,
+)
+from pushsaga_ray.results import remote
 from pushsaga_ray.results.folder import Folder, new_folder_name
 
 _EVERY = {name for name, field in Settings.model_fields.items() if field.title != "python"}
@@ -22,8 +30,17 @@ _GROUPS = {name: field.title for name, field in Settings.model_fields.items()}
 _PROBLEM = {name for name in _EVERY if _GROUPS[name] in ("data", "model")}
 
 
-@naming_flags()
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Without `arguments` the command is the whole process, which no store may keep from ending."""
+    code = _main(arguments)
+    if arguments is None and code and remote.is_waiting():
+        sys.stdout.flush()
+        os._exit(code)
+    return code
+
+
+@naming_flags()
+def _main(arguments: Sequence[str] | None) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -31,10 +48,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = _parse(arguments)
         return int(options.pop("command")(**options))
     except PushSagaError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        _print(f"Error: {error}", file=sys.stderr)
         return error.exit_code
     except KeyboardInterrupt as interrupt:
-        print(interrupt.result if isinstance(interrupt, Interrupted) else "Interrupted.")
+        _print(interrupt.result if isinstance(interrupt, Interrupted) else "Interrupted.")
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -47,7 +64,12 @@ def job(command: str) -> NoReturn:
 
     use_running_cluster()
     arguments = sys.argv[1:]
-    sys.exit(main([command, *arguments[arguments[:1] == ["--"] :]]))
+    sys.argv[1:] = command, *arguments[arguments[:1] == ["--"] :]
+    sys.exit(main())
+
+
+def _print(text: object, file: TextIO | None = None) -> None:
+    print(printable(text), file=file)
 
 
 def _run(config: str | None = None, **options: Any) -> int:
@@ -63,12 +85,12 @@ def _resume(run: str, **options: Any) -> int:
 
 def _ended(result: Any) -> int:
     if result.status == "diverged" or result.gave_up:
-        print(result, file=sys.stderr)
+        _print(result, file=sys.stderr)
         return 4 if result.gave_up else 3
     if not result.settings.quiet:
         from pushsaga_ray.results.model_report import model_text
 
-        print(model_text(result.record) + str(result))
+        _print(model_text(result.record) + str(result))
     return 0
 
 
@@ -84,7 +106,7 @@ def _predict(run: str, file: str) -> int:
     classes = model.encoder.schema.classes
     scores = model.predict(table) if classes is None else model.scores(table)
     for note in (*table.notes, *model.remarks(table)):
-        print(note, file=sys.stderr)
+        _print(note, file=sys.stderr)
     if classes is None:
         scores = scores.reshape(len(scores), -1)
         names = [f"prediction_{column + 1}" for column in range(scores.shape[1])]
@@ -95,6 +117,8 @@ def _predict(run: str, file: str) -> int:
     if table.files is not None:
         files = ["file", *map(os.fsdecode, table.files)]
         rows = chain([name, *row] for name, row in zip(files, rows, strict=True))
+    if sys.stdout.isatty():
+        rows = chain([printable(c, keep="") if isinstance(c, str) else c for c in r] for r in rows)
     write_rows(sys.stdout, rows)
     return 0
 
@@ -102,13 +126,13 @@ def _predict(run: str, file: str) -> int:
 def _sweep(config: str | None = None, **options: Any) -> int:
     """Search topologies, steps or any other setting with Ray Tune."""
     result = ps.sweep(config, **{"out": new_folder_name("sweep")} | options)
-    print(result)
+    _print(result)
     return 1 if result.failures else 0
 
 
 def _reproduce(name: str, **options: Any) -> int:
     """Run an experiment of the paper, and check its claims."""
-    print(ps.reproduce(name, **options))
+    _print(ps.reproduce(name, **options))
     return 0
 
 
@@ -125,7 +149,7 @@ def _graph(topology: str, out: str | None = None, **options: Any) -> int:
         topology, settings.nodes, settings.seed, sites, undirected=settings.undirected
     )
     for note in graph.notes:
-        print(note, file=sys.stderr)
+        _print(note, file=sys.stderr)
     if settings.data or settings.shards:
         theory = ps.theory(topology=topology, **options)
         facts = graph_facts(graph, theory.graph) | theory_facts(theory)
@@ -134,13 +158,13 @@ def _graph(topology: str, out: str | None = None, **options: Any) -> int:
     folder = Folder(out or new_folder_name("graph"))
     folder.write("graph.png", plots.png(plots.graph_figure(graph)))
     for name, value in (facts | {"drawing": f"{folder}/graph.png"}).items():
-        print(f"{name:<12}" + value.replace("\n", "\n" + " " * 12))
+        _print(f"{name:<12}" + value.replace("\n", "\n" + " " * 12))
     return 0
 
 
 def _report(runs: list[str], **options: Any) -> int:
     """Compare stored runs on one page."""
-    print(f"Saved in {ps.report(*runs, **options)}")
+    _print(f"Saved in {ps.report(*runs, **options)}")
     return 0
 
 

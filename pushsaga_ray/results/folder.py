@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, Any, TypeVar
 
 from pushsaga_ray.errors import InputError, RunError
+from pushsaga_ray.results import remote
 
 T = TypeVar("T")
 
@@ -23,7 +24,9 @@ PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0)
 """The seconds between the tries of something whose failure may pass."""
 _PASSING = (None, errno.EIO, errno.ESTALE, errno.EAGAIN, errno.ETIMEDOUT, errno.ECONNRESET)
 """An object store's errors have no number."""
-_LASTING = re.compile("ACCESS_DENIED|NO_SUCH_BUCKET|INVALID_ACCESS_KEY|PERMISSION_DENIED")
+_LASTING = re.compile(
+    "ACCESS_DENIED|NO_SUCH_BUCKET|INVALID_ACCESS_KEY|PERMISSION_DENIED|status 400. during Head"
+)
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _SECRET = re.compile("secret|token|key|password|^sig", re.IGNORECASE)
 
@@ -104,7 +107,8 @@ class Folder:
         path = f"{self.path}/{name}"
         if self.is_local:
             return self._try(name, "read", Path(path).exists)
-        return bool(self._try(name, "read", lambda: self._system.get_file_info(path).type))
+        look = partial(self._system.get_file_info, path)
+        return bool(self._try(name, "read", look, remote.ANSWER_SECONDS).type)
 
     def names(self, below: str) -> list[str]:
         path = f"{self.path}/{below}"
@@ -146,9 +150,14 @@ class Folder:
                 with _replacing(path) as file:
                     yield file
             else:
-                with tempfile.SpooledTemporaryFile(64 << 20) as spool:
+                with contextlib.ExitStack() as stack:
+                    spool = stack.enter_context(tempfile.SpooledTemporaryFile(64 << 20))
                     yield spool
-                    self._try(name, "written", lambda: self._upload(spool, path))
+                    try:
+                        self._try(name, "written", lambda: self._upload(spool, path))
+                    except KeyboardInterrupt:
+                        stack.pop_all()  # the upload goes on, and would commit what it had read
+                        raise
         except OSError as error:
             raise self._failure(name, "written", error) from None
 
@@ -167,12 +176,14 @@ class Folder:
 
     @cached_property
     def _remote(self) -> tuple[Any, str]:
-        from pyarrow import ArrowException, fs
+        from pyarrow import fs
 
+        uri = remote.with_brief_retries(self._location)
         try:
-            system, path = fs.FileSystem.from_uri(self._location)
-        except (ArrowException, OSError) as error:
-            reason = str(error).replace(self._location, self.location)
+            opening = partial(fs.FileSystem.from_uri, uri)
+            system, path = remote.interruptibly(opening, remote.ANSWER_SECONDS)
+        except OSError as error:
+            reason = remote.reason_of(error).replace(uri, self.location)
             raise InputError(f"{self.location} cannot be opened: {reason}") from None
         return system, path
 
@@ -201,11 +212,13 @@ class Folder:
         else:
             Path(path).unlink(missing_ok=True)
 
-    def _try(self, name: str, done: str, action: Callable[[], T]) -> T:
+    def _try(
+        self, name: str, done: str, action: Callable[[], T], seconds: float | None = None
+    ) -> T:
         pauses = iter(self._pauses)
         while True:
             try:
-                return action()
+                return action() if self.is_local else remote.interruptibly(action, seconds)
             except OSError as error:
                 may_pass = error.errno in _PASSING and not _LASTING.search(str(error))
                 if not may_pass or (pause := next(pauses, None)) is None:
@@ -213,7 +226,7 @@ class Folder:
             time.sleep(pause)
 
     def _failure(self, name: str, done: str, error: OSError) -> StoreError:
-        reason = str(error.strerror or error).rstrip(". ")
+        reason = remote.reason_of(error)
         advice = " What was saved before is whole; make room or mend the store, and resume."
         message = f"{self}/{name} cannot be {done}: {reason}.{advice if done == 'written' else ''}"
         return StoreError(message, reason)
