@@ -13,6 +13,7 @@ from unittest import mock
 from urllib.parse import urlsplit
 
 from pushsaga_ray.cluster import internals
+from pushsaga_ray.config import Settings
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
 
 _PRIVATE_ENVIRONMENT = {
@@ -24,6 +25,10 @@ _PRIVATE_ENVIRONMENT = {
 }
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 _PORTS = {"": 6379, "ray": 10001}
+CLIENT_TRIES = 10
+"""A head forks a server for each client of ray://, and a race in gRPC kills some at the fork. The
+head's words for that vary with the moment at which it notices.
+"""
 _LONGEST_TMPDIR = 34
 """Ray adds up to 69 bytes to it for a socket, whose path may have 103."""
 
@@ -35,6 +40,11 @@ def is_connected() -> bool:
 def is_private(address: str | None) -> bool:
     """Whether `connected(address)` would start a Ray of its own."""
     return not (address or os.environ.get("RAY_ADDRESS") or is_connected())
+
+
+def address_of(settings: Settings) -> str | None:
+    """That of a run's cluster. A job has it from an environment that the next shell may lack."""
+    return None if settings.actors == "none" else settings.address or os.environ.get("RAY_ADDRESS")
 
 
 @contextmanager
@@ -85,7 +95,7 @@ def _join(stack: ExitStack, address: str) -> None:
     stack.callback(ray.shutdown)
     try:
         with _quietly():
-            internals.join(_reached(address), **_QUIET)
+            _keep_joining(_reached(address))
     except PushSagaError:
         raise
     except Exception as error:
@@ -93,6 +103,23 @@ def _join(stack: ExitStack, address: str) -> None:
             f"No Ray cluster can be joined at {address} ({str(error).strip()}). --address is "
             "HOST:PORT of a running head, ray://HOST or auto; leave it out for a private Ray."
         ) from None
+
+
+def _keep_joining(address: str) -> None:
+    import ray
+
+    for _ in range(CLIENT_TRIES):
+        try:
+            internals.join(address, **_QUIET)
+            return
+        except ConnectionAbortedError as error:
+            cause = str(error).strip().rpartition("\n")[2]
+            ray.shutdown()
+    raise RunError(
+        f"The head at {address} answers, but has failed {CLIENT_TRIES} times to start a server for "
+        f"this client ({cause}). See ray_client_server*.err among Ray's logs on the head, or run "
+        "on one of the cluster's hosts with --address auto."
+    )
 
 
 def _reached(address: str) -> str:

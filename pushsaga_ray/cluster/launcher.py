@@ -98,7 +98,8 @@ class RayLauncher:
                 "Error: The run has ended abruptly. Either it was killed, or it has lost Ray: the "
                 "raylet on this host died, or the head did."
             )
-            hint = f" {Folder(settings.out).resume_hint(settings.address)}" if settings.out else ""
+            address = connection.address_of(settings)
+            hint = f" {Folder(settings.out).resume_hint(address)}" if settings.out else ""
             self._ray.enter_context(last_words(words + hint))
 
     def _place(self, problem: Problem | None, capacity: Capacity) -> None:
