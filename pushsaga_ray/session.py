@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pushsaga_ray.cluster.connection import address_of
 from pushsaga_ray.cluster.placement import work_a_round
 from pushsaga_ray.errors import Interrupted, PushSagaError, RunError, counted
 from pushsaga_ray.methods.catalog import Fused
@@ -69,7 +70,7 @@ class Session:
             yield
         except (RunError, KeyboardInterrupt) as error:
             if self._folder is not None and self._is_ours and not isinstance(error, LockLost):
-                hint = self._folder.resume_hint(self.driver.network.inputs.settings.address)
+                hint = self._folder.resume_hint(address_of(self.driver.network.inputs.settings))
                 if isinstance(error, KeyboardInterrupt):
                     self._reporter.say(hint)
                 else:
@@ -193,7 +194,7 @@ def result_of(driver: Driver, folder: Folder | None = None) -> Result:
     status, last = driver.status or "interrupted", progress.history[-1]
     message = "" if status == "converged" else driver.controller.advice
     if status == "interrupted" and folder is not None:
-        message = folder.resume_hint(problem.settings.address)
+        message = folder.resume_hint(address_of(problem.settings))
     elif status == "finished" and driver.controller.tolerance:
         message = "The tolerance has not been reached. Resume with more --epochs."
     elif status == "finished" and last["objective"] > progress.history[0]["objective"]:
