@@ -19,7 +19,7 @@ from pushsaga_ray.data.normalisation import Normalisation
 from pushsaga_ray.data.schema import Schema, require_finite
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.weighting import with_roles
-from pushsaga_ray.errors import InputError, counted, some
+from pushsaga_ray.errors import InputError, counted, printable, some
 from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.text import fold
 from pushsaga_ray.training.inputs import read_options
@@ -79,7 +79,7 @@ class Model:
         if table is not X:  # Whoever read the table has its remarks.
             notes = () if table.files is None else table.notes
             for note in (*notes, *self.encoder.schema.surprises(replace(table, labels=None))):
-                warnings.warn(note, stacklevel=2)
+                warnings.warn(printable(note), stacklevel=2)
         least = self.architecture.least_to_predict if self.settings.is_torch else 1
         if table.items is not None:
             size, items = self.settings.batch_size or 1, self.encoder.items(table)

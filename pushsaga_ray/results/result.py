@@ -7,7 +7,7 @@ from typing import Any
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.config import Settings
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.errors import InputError, printable
 from pushsaga_ray.results.coefficients import FIGURES, Layout
 from pushsaga_ray.results.folder import Folder
 from pushsaga_ray.results.model import Model
@@ -28,7 +28,7 @@ class Result:
         return self.record.summary[name]
 
     def __repr__(self) -> str:
-        return verdict(self.summary) + (f"\nSaved in {self.out}" if self.out else "")
+        return printable(verdict(self.summary) + (f"\nSaved in {self.out}" if self.out else ""))
 
     @property
     def summary(self) -> dict[str, Any]:
