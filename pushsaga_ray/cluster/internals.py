@@ -95,12 +95,17 @@ def is_own_ray() -> bool:
     return bool(node is not None and node.all_processes)
 
 
+def is_client() -> bool:
+    """Whether this process uses Ray through ray://, and so is on none of its hosts."""
+    return bool(_found("ray.util.client:ray").is_connected())
+
+
 def free_resources() -> dict[str, dict[str, float]]:
     """By the id of each host. They are a moment old."""
     import ray
 
     look = _found("ray._private.state:available_resources_per_node")
-    if _found("ray.util.client:ray").is_connected():  # a ray:// client cannot see for itself
+    if is_client():  # it cannot see for itself
         return dict(ray.get(ray.remote(num_cpus=0)(lambda: look()).remote()))
     return dict(look())
 

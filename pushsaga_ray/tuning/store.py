@@ -12,6 +12,8 @@ import ray
 from ray import cloudpickle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from pushsaga_ray.cluster import internals
+from pushsaga_ray.cluster.capacity import cluster_capacity
 from pushsaga_ray.config import Settings, as_arguments
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.errors import InputError
@@ -19,6 +21,9 @@ from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.training.inputs import DECIDED_BY, Inputs, absolute_paths, load_pool
 from pushsaga_ray.training.problem import Problem, pooled_optimum
 from pushsaga_ray.usercode import Shipment, unsendable
+
+_HEAD = "node:__internal_head__"
+"""The resource that only the head has."""
 
 
 class Pools:
@@ -107,10 +112,18 @@ def code_for(options: Iterable[Mapping[str, Any]]) -> Shipment:
     return Shipment.for_options(values.values())
 
 
+def beside_the_driver() -> NodeAffinitySchedulingStrategy:
+    """This host, or for a client of ray:// the head, which speaks for it."""
+    if internals.is_client():
+        host = next(h.id for h in cluster_capacity().hosts if _HEAD in h.resources)
+    else:
+        host = ray.get_runtime_context().get_node_id()
+    return NodeAffinitySchedulingStrategy(host, soft=False)
+
+
 def start_store(pools: Pools, code: Shipment | None = None) -> Any:
     """It runs on this host, which is the one that has the files."""
-    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-    placed = Store.options(scheduling_strategy=here)  # type: ignore[attr-defined]
+    placed = Store.options(scheduling_strategy=beside_the_driver())  # type: ignore[attr-defined]
     try:
         return placed.remote((code, pools), os.getcwd())
     except (TypeError, PicklingError) as error:

@@ -185,7 +185,8 @@ class _Search:
     def run(self, address: str | None, early_stopping: bool) -> None:
         if not self._unfinished():
             return
-        from pushsaga_ray.cluster import connection
+        from pushsaga_ray.cluster import connection, internals
+        from pushsaga_ray.tuning.client import run_trials_remotely
         from pushsaga_ray.tuning.resources import Plan
         from pushsaga_ray.tuning.store import code_for, running_store
         from pushsaga_ray.tuning.trials import GroupedASHA, Job, run_trials
@@ -197,8 +198,11 @@ class _Search:
             plan = Plan.of(settings, self._memory)
             if not plan.cpus:
                 self.reporter.say("No CPU is free, so the trials run one at a time and claim none.")
+            run, changes = run_trials, self._changes
+            if internals.is_client():
+                run, changes = run_trials_remotely, self._with_graphs()
             job = Job(
-                (code, fixed, self._changes, grace),
+                (code, fixed, changes, grace),
                 store,
                 requests=[plan.request(dict(trial)) for trial in settings],
                 at_once=None if plan.cpus else 1,
@@ -207,13 +211,22 @@ class _Search:
             groups = {trial.number: trial.key(without=TUNED) for trial in self.trials}
             scheduler = GroupedASHA(groups, grace) if early_stopping else None
             if waiting := [trial.number for trial in self.trials if trial.status == "waiting"]:
-                run_trials(waiting, job, scheduler, self._record)
+                run(waiting, job, scheduler, self._record)
             # A winner that was stopped under one of its seeds is run to the end.
             while all(t.status != "waiting" for t in self.trials) and self._unfinished():
                 again = self._unfinished()
                 for number in again:
                     self.trials[number].outcome = {}
-                run_trials(again, job, None, self._record)
+                run(again, job, None, self._record)
+
+    def _with_graphs(self) -> list[dict[str, object]]:
+        """Each trial's changes, for a cluster that lacks the file of its graph."""
+        changes = [dict(own) for own in self._changes]
+        for own, trial in zip(changes, self.trials, strict=True):
+            topology = trial.settings.topology
+            if isinstance(topology, str | os.PathLike) and os.path.isfile(topology):
+                own["topology"] = trial.graph
+        return changes
 
     def _unfinished(self) -> list[int]:
         cut_short = {
