@@ -1,7 +1,8 @@
 """Which nodes share an actor, where each actor runs, and what it asks Ray for."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,8 @@ WORK_A_THREAD = 50_000
 """The numbers that a round must touch for each thread, or starting it costs more than it gains."""
 WORK_A_HOST = 20_000_000
 """The same for a host, whose messages cost far more."""
+PIN_SHARE = 0.001
+"""What a pinned actor takes of its host's resource."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +104,9 @@ def place(
     transport = settings.transport or ("direct" if settings.actors == "auto" else "refs")
     if nested:
         if settings.device != "cpu":
-            blocks = [replace(b, gpus=_down(1 / len(blocks)), is_in_trial=True) for b in blocks]
+            # So little that an actor fits into any bundle of its trial, whoever else is there.
+            each = _down(1 / max(len(groups.keys() - {None}), 1) / len(blocks))
+            blocks = [replace(block, gpus=each, is_in_trial=True) for block in blocks]
         return Placement(blocks, threads(len(blocks), 1), transport, note)
     gpus = _gpu_share(settings, len(blocks), capacity)
     share = _cpu_share(settings, len(blocks), capacity, gpus)
@@ -219,6 +224,18 @@ def _down(share: float) -> float:
     return math.floor(share * 10_000) / 10_000
 
 
+def pinned_bundles(pins: Iterable[str], capacity: Capacity) -> list[dict[str, float]]:
+    """A trial's GPU, in equal shares on the hosts that its nodes are pinned to."""
+    nodes = Counter(_resource(name, capacity) for name in pins)
+    return [{host: PIN_SHARE * n, "GPU": _down(1 / len(nodes))} for host, n in nodes.items()]
+
+
+def _resource(name: str, capacity: Capacity) -> str:
+    """--pin gives a host by its address, its name or a resource."""
+    host = next((h for h in capacity.hosts if name in (h.address, h.hostname)), None)
+    return f"node:{host.address}" if host else name
+
+
 def _pinned(settings: Settings, graph: Graph, capacity: Capacity) -> dict[str | None, Array]:
     """The nodes for each host's resource, and under None those that may run anywhere."""
     number = {fold(name): i for names in (graph.names, graph.ids) for i, name in enumerate(names)}
@@ -226,8 +243,7 @@ def _pinned(settings: Settings, graph: Graph, capacity: Capacity) -> dict[str | 
     for node, name in settings.pin.items():
         if fold(node) not in number:
             raise unknown("node in --pin", node, graph.names)
-        host = next((h for h in capacity.hosts if name in (h.address, h.hostname)), None)
-        resources[number[fold(node)]] = f"node:{host.address}" if host else name
+        resources[number[fold(node)]] = _resource(name, capacity)
     return {
         resource: np.flatnonzero([r == resource for r in resources])
         for resource in dict.fromkeys(resources)

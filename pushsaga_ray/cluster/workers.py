@@ -12,7 +12,7 @@ from ray import exceptions
 
 from pushsaga_ray.cluster import internals
 from pushsaga_ray.cluster.actor import NodeActor
-from pushsaga_ray.cluster.placement import ActorSpec, Placement
+from pushsaga_ray.cluster.placement import PIN_SHARE, ActorSpec, Placement
 from pushsaga_ray.cluster.transports import Alone, Direct, Refs, Transport
 from pushsaga_ray.config import Settings
 from pushsaga_ray.errors import PushSagaError, RunError
@@ -105,7 +105,7 @@ def _start(spec: ActorSpec) -> Any:
         num_cpus=spec.cpus,
         num_gpus=spec.gpus,
         memory=spec.memory or None,
-        resources={spec.resource: 0.001} if spec.resource else None,
+        resources={spec.resource: PIN_SHARE} if spec.resource else None,
         scheduling_strategy=strategy,
         enable_task_events=False,
     ).remote()

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from ray.tune import PlacementGroupFactory
 
 from pushsaga_ray.cluster import internals
-from pushsaga_ray.cluster.capacity import settled_capacity
+from pushsaga_ray.cluster.capacity import cluster_capacity, settled_capacity
+from pushsaga_ray.cluster.placement import pinned_bundles
 from pushsaga_ray.config import Settings
 from pushsaga_ray.errors import InputError
 
@@ -49,11 +50,15 @@ def gpu_request(
     """One GPU beside a trial's `own` resources, or None if its run needs none.
 
     A trial's actors live in its placement group, so their GPU is a bundle that it leaves free.
+    Pinned actors need one on each of their hosts.
     """
     if options.get("device", "cpu") == "cpu":
         return None
     own, gpu = dict(own or {"CPU": 1}), {"GPU": 1.0}
     actors = options.get("actors", "auto")
-    apart = any(options.get(name) for name in ("shards", "pin", "transport"))
+    if actors != "none" and (pin := options.get("pin")):
+        hosts = Settings.create(pin=pin).pin.values()
+        return PlacementGroupFactory([own, *pinned_bundles(hosts, cluster_capacity())])
+    apart = any(options.get(name) for name in ("shards", "transport"))
     has_actors = apart if actors == "auto" else actors != "none"
     return PlacementGroupFactory([own, gpu] if has_actors else [own | gpu])
