@@ -11,6 +11,7 @@ from ray.util.client.worker import Worker
 
 import pushsaga_ray as ps
 from pushsaga_ray.cluster import connection
+from pushsaga_ray.tuning import client
 from pushsaga_ray.tuning.result import SweepResult
 from pushsaga_ray.tuning.sweep import _Search
 from tests.helpers import rows, train, wait_until
@@ -80,7 +81,7 @@ def test_another_refusal_is_not_tried_again(address, refusals):
 def test_a_sweep_on_files_that_the_cluster_lacks_is_interrupted_and_goes_on(address, monkeypatch):
     X, y = rows()
     options = {"data": "a.npz", "topology": "ring.txt", "step_size": 0.1, "epochs": 2}
-    run, record = _Search.run, _Search._record
+    run, record = client.run_trials_remotely, _Search._record
 
     def write_files():
         np.savez("a.npz", X=X, y=y)
@@ -100,14 +101,15 @@ def test_a_sweep_on_files_that_the_cluster_lacks_is_interrupted_and_goes_on(addr
             raise KeyboardInterrupt
 
     write_files()
-    monkeypatch.setattr(_Search, "run", run_without_files)
+    monkeypatch.setattr(client, "run_trials_remotely", run_without_files)
     monkeypatch.setattr(_Search, "_record", record_and_interrupt)
     monkeypatch.setattr(SweepResult, "save", lambda result, folder: None)
     sweep = options | {"seed": [0, 1], "out": "sweep", "address": address, "quiet": True}
     with connection.connected(address):  # so the first sweep must give back the only CPU
         with pytest.raises(ps.Interrupted) as interrupt:
             ps.sweep(**sweep)
-        assert [trial["status"] for trial in interrupt.value.result.trials].count("waiting") == 1
+        left = interrupt.value.result
+        assert [t.status for t in left.all_trials] == ["finished", "waiting"], left.failures
         wait_until(lambda: ray.available_resources().get("CPU"))
         result = ps.sweep(**sweep)
     for trial in result.all_trials:
