@@ -59,6 +59,8 @@ class ReadOptions:
     header: bool | None = None
     sheet: str | None = None
     encoding: str | None = None
+    borrows_encoding: bool = False
+    """Whether `encoding` is the training file's, and so yields to one that a file declares."""
     date_order: str | None = None
     exact_text: bool = False
     image_size: int | None = None

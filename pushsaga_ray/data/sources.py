@@ -66,6 +66,7 @@ def like(train: Table, options: ReadOptions) -> ReadOptions:
         declared=tuple(name for name, c in train.columns.items() if c.is_category),
         header=options.header if train.has_header else False,
         encoding=train.encoding or options.encoding,
+        borrows_encoding=bool(train.encoding),
         expected=tuple(train.columns) if train.has_header else (),
     )
 
