@@ -5,13 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from pushsaga_ray.data import pixels
+from pushsaga_ray.data.categories import Categories, categories_of
 from pushsaga_ray.data.dates import ORDERS, numbers_as_dates
 from pushsaga_ray.data.limits import MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.outline import ColumnOutline, Outline
 from pushsaga_ray.data.schema import Schema, called, stray_word
+from pushsaga_ray.data.shares import ADVICE
 from pushsaga_ray.data.table import Label
-from pushsaga_ray.data.values import Merged, merge_values
+from pushsaga_ray.data.values import Merged
 from pushsaga_ray.errors import InputError, some, unknown
 from pushsaga_ray.text import fold
 
@@ -38,7 +40,7 @@ def agree(
     for name in forced - {*by_key[0], fold(model.target or "")}:
         raise unknown("--categorical column", name, by_key[0])
     columns = {name: [site[fold(name)] for site in by_key] for name in model.columns}
-    notes = _once([*sites, *tests])
+    notes, origins = _once([*sites, *tests]), [site.origin for site in sites]
     numeric, dates, listed = [], {}, {}
     for name, parts in columns.items():
         is_category = fold(name) in forced or any(part.is_category for part in parts)
@@ -48,23 +50,29 @@ def agree(
             dates[name] = _date_order(name, parts, options.date_order, notes)
             numeric.append(name)
         elif is_category or _is_text(name, parts):
-            listed[name] = _merged(name, parts, options)
+            listed[name] = _categories(name, origins, parts, options)
         else:
             numeric.append(name)
-    categories = {name: list(merged.counts) for name, merged in listed.items()}
+    categories = {name: list(found.merged.counts) for name, found in listed.items()}
     notes += _column_notes(columns, numeric, dates)
     target, labels, classes = model.target or "the label", [s.labels for s in sites], None
     is_declared = fold(target) in forced or any(part.is_category for part in labels)
     if (model.target or model.kind == "libsvm") and not is_declared:
         _require_one_coding(target, sites, labels)
         _is_text(target, labels)
-    if classify:
-        listed = {target: _merged(target, labels, options)} | listed
-        classes = list(listed[target].counts)
+    shares = any(site.has_shares for site in sites)
+    if shares:
+        notes.append(f"The fit is binomial: {target} is a share, and the weights are the trials.")
+    elif classify:
+        if not is_declared and not any(part.words for part in labels):
+            labels = [part._replace(names={}) for part in labels]  # only some values have one
+        listed = {target: _categories(target, origins, labels, options)} | listed
+        classes = list(listed[target].merged.counts)
         _require_two(classes)
-    notes += _value_notes(listed, lone=model.kind == "table")
-    if model.target and sum(not isinstance(label, str) for label in classes or ()) > 30:
-        notes.append(f"Each number in {target} is a class. For a quantity, use --model ridge.")
+    notes += [note for found in listed.values() for note in found.notes]
+    notes += _value_notes({n: found.merged for n, found in listed.items()}, model.kind == "table")
+    if model.target and not shares:
+        notes += _target_notes(model.target, classes, () if is_declared else sites)
     first, end, kept = *model.indices, None
     if model.kind == "libsvm":
         ranges = [site.indices for site in (*sites, *tests) if site.kind == "libsvm"]
@@ -90,6 +98,8 @@ def agree(
         span=end - first if kept else None,
         layout=model.layout,
         target_layout=model.target_layout,
+        codebooks={name: found.entries for name, found in listed.items() if found.entries},
+        shares=shares,
     )
     return schema, notes
 
@@ -163,12 +173,26 @@ def _is_text(name: str, parts: Parts) -> bool:
     return is_text
 
 
-def _merged(name: str, parts: Parts, options: ReadOptions) -> Merged:
-    is_text = any(part.is_text for part in parts)
-    merged = merge_values((part.values for part in parts), options.spelling, is_text)
-    if (count := len(merged.counts)) > MOST_CATEGORIES:
+def _categories(name: str, origins: list[str], parts: Parts, options: ReadOptions) -> Categories:
+    found = categories_of(name, list(zip(origins, parts, strict=True)), options.spelling)
+    if (count := len(found.merged.counts)) > MOST_CATEGORIES:
         raise InputError(f"{name} has {count:,} values; the limit is {MOST_CATEGORIES:,}.")
-    return merged
+    return found
+
+
+def _target_notes(
+    target: str, classes: list[Label] | None, sites: Sequence[Outline]
+) -> Iterator[str]:
+    """`sites` are given if the target may be a count."""
+    is_many = sum(not isinstance(label, str) for label in classes or ()) > 30
+    if is_many:
+        yield f"Each number in {target} is a class. For a quantity, use --model ridge."
+    if not sites or len(classes or ()) == 2:
+        return
+    trials = [n for n in sites[0].trials if all(fold(n) in map(fold, s.trials) for s in sites)]
+    if trials or (is_many and all(isinstance(c, int) and c >= 0 for c in classes or ())):
+        out_of = f" out of {trials[0]}" if trials else ""
+        yield f"If {target} counts successes{out_of}, a binomial fit suits it: {ADVICE}."
 
 
 def _date_order(name: str, parts: Parts, given: str | None, notes: list[str]) -> str:

@@ -50,6 +50,11 @@ def tabulate(
         column = cells.column(arrays[i], table.lines, name, is_label, i in typed)
         if reader is None:
             cells.require_one_decimal_mark()
+        if options.rules.codes and (levels := levels_of(arrays[i])) is not None:
+            # They are read as the cells were, so that both are spelled alike.
+            lines = np.arange(len(levels))
+            values, index = cells.column(levels, lines, name, is_label, i in typed).distinct()
+            column = column._replace(levels=tuple(values[j] for j in index if j >= 0))
         return column
 
     named: dict[str, tuple[int, str]] = {}
@@ -71,7 +76,7 @@ def tabulate(
             notes.append(f"the column {named.pop(key)[1]} holds row names, and is left out.")
     if options.labelled:
         free = {key: column for key, column in named.items() if not options.has_role(key)}
-        i, target = named.pop(_label_key(table.origin, free, options.target, notes))
+        i, target = named.pop(_label_key(table.origin, free, options, notes))
         table = replace(table, target=target, labels=convert(i, target, is_label=True))
     columns = {name: convert(i, name) for i, name in named.values()}
     if reader is not None:
@@ -79,10 +84,23 @@ def tabulate(
     return replace(table, columns=columns, dropped=dropped, order=order).noting(*notes)
 
 
+def levels_of(cells: object) -> pa.DictionaryArray | None:
+    """Each category of an ordered dictionary once, in its order."""
+    if not isinstance(cells, pa.Array | pa.ChunkedArray):
+        return None
+    if not (pa.types.is_dictionary(cells.type) and cells.type.ordered):
+        return None
+    chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+    values = pa.concat_arrays([chunk.dictionary for chunk in chunks])
+    return pa.DictionaryArray.from_arrays(pa.array(range(len(values)), pa.int32()), values)
+
+
 def _label_key(
-    origin: str, named: dict[str, tuple[int, str]], target: str | None, notes: list[str]
+    origin: str, named: dict[str, tuple[int, str]], options: ReadOptions, notes: list[str]
 ) -> str:
-    if len(named) < 2:
+    """Beside an offset or weights, a model needs no feature."""
+    target = options.target
+    if len(named) < (1 if options.roles else 2):
         raise InputError(
             f"{origin} needs a label column and at least one more; it has only: "
             f"{some(name for _, name in named.values())}."

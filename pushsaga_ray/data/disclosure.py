@@ -62,9 +62,11 @@ def screened_outlines(train: Outline, tests: list[Outline], least: int) -> list[
                 f"{train.origin}: another site has {name} as categories, and some are rare here. "
                 f"Pass --categorical {name!r}, so that their rows are left out."
             )
-    columns = {name: _without_date_counts(column) for name, column in train.columns.items()}
-    bare = [t._replace(labels=_NO_CELLS, used=None, indices=(t.indices[0], 0)) for t in tests]
-    return [train._replace(columns=columns), *bare]
+    columns = {n: _without_absent(_without_date_counts(c)) for n, c in train.columns.items()}
+    bare = [
+        t._replace(labels=_NO_CELLS, used=None, trials=(), indices=(t.indices[0], 0)) for t in tests
+    ]
+    return [train._replace(columns=columns, labels=_without_absent(train.labels)), *bare]
 
 
 def screened_survey(table: Table, schema: Schema, extremes: bool, least: int) -> Survey:
@@ -142,6 +144,13 @@ def _without_thin_columns(table: Table, least: int) -> Table:
 
 def _non_zeros(A: Any) -> Array:
     return np.asarray((A != 0).sum(axis=0)).ravel()
+
+
+def _without_absent(column: ColumnOutline) -> ColumnOutline:
+    """Labels and levels are often made from the rows, so one without rows may be a rare value."""
+    names = {code: label for code, label in column.names.items() if code in column.values}
+    present = set(map(str, column.values))
+    return column._replace(names=names, levels=tuple(v for v in column.levels if str(v) in present))
 
 
 def _without_date_counts(column: ColumnOutline) -> ColumnOutline:

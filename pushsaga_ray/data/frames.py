@@ -5,9 +5,9 @@ from typing import Any
 import pyarrow as pa
 
 from pushsaga_ray.data.arrow_types import collected, with_periods_as_dates
-from pushsaga_ray.data.columns import from_typed
+from pushsaga_ray.data.columns import from_typed, levels_of
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.table import Table
+from pushsaga_ray.data.table import Label, Table
 from pushsaga_ray.errors import InputError, reason
 from pushsaga_ray.text import fold
 
@@ -79,7 +79,29 @@ def from_arrow(arrow: Any, origin: str, options: ReadOptions) -> Table:
         if name not in index and not name.startswith("__index_level_")
     ]
     table = from_typed(origin, [name for name, _ in named], [cells for _, cells in named], options)
+    if options.rules.codes and not options.expected:
+        table = table.noting(*_lost_orders(arrow))
     return table.noting(*(f"the column {name} is an index, and is left out." for name in index))
+
+
+def _lost_orders(arrow: pa.Table) -> list[str]:
+    plain = {field.name for field in arrow.schema if not pa.types.is_dictionary(field.type)}
+    return [
+        f"the file does not keep the order of the categories in {column['name']}, so they are "
+        "sorted. See --reference."
+        for column in (arrow.schema.pandas_metadata or {}).get("columns", ())
+        if column["name"] in plain and (column.get("metadata") or {}).get("ordered")
+    ]
+
+
+def declared_order(y: object) -> tuple[Label, ...]:
+    """Of a single column of ordered categories, from pandas, polars or Arrow."""
+    dtype = getattr(y, "dtype", None)
+    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
+        values = list(getattr(dtype, "categories", ()))
+    else:
+        values = [] if (levels := levels_of(y)) is None else levels.to_pylist()
+    return tuple(v if isinstance(v, int | float | str) else str(v) for v in values)
 
 
 def _from_series(series: Any, options: ReadOptions) -> Any:
@@ -87,7 +109,8 @@ def _from_series(series: Any, options: ReadOptions) -> Any:
     if is_typed and series.dtype.name == "category":
         codes = series.cat.codes.to_numpy()
         values = _from_series(series.cat.categories.to_series(), options)
-        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), values)
+        indices = pa.array(codes, mask=codes < 0)
+        return pa.DictionaryArray.from_arrays(indices, values, ordered=bool(series.cat.ordered))
     if is_typed and series.dtype.name.startswith("period"):
         series = series.dt.to_timestamp()
     if series.dtype.name.startswith("Sparse"):

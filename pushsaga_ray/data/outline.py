@@ -12,7 +12,8 @@ from pushsaga_ray.data.dates import days_in, lacks_century
 from pushsaga_ray.data.limits import MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.pixels import Ranges, ranges_in
-from pushsaga_ray.data.table import Column, Kind, Label, Table
+from pushsaga_ray.data.shares import ADVICE, possible_trials
+from pushsaga_ray.data.table import NO_NAMES, Column, Kind, Label, Names, Table
 from pushsaga_ray.data.words import BOUND, looks_numeric
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.text import fold
@@ -45,6 +46,8 @@ class ColumnOutline(NamedTuple):
     is_category: bool
     is_id: bool
     dates: Dates | None
+    names: Names = NO_NAMES
+    levels: tuple[Label, ...] = ()
 
 
 class Outline(NamedTuple):
@@ -67,6 +70,10 @@ class Outline(NamedTuple):
     layout: Any
     target_layout: Any
     pixel_ranges: Ranges
+    has_shares: bool = False
+    """Whether the target is a share of successes."""
+    trials: tuple[str, ...] = ()
+    """The columns that may hold the trials, if the target is a count of successes."""
 
 
 def outline(table: Table, options: ReadOptions, classify: bool) -> Outline:
@@ -95,6 +102,7 @@ def outline(table: Table, options: ReadOptions, classify: bool) -> Outline:
         integers=table.kind == "dataset" and A is not None and A.dtype.kind == "i",
         labels=labels,
         columns=columns,
+        trials=tuple(possible_trials(table, options, classify)),
         **{name: getattr(table, name) for name in _AS_IN_THE_TABLE},
     )
 
@@ -108,7 +116,7 @@ def _require_classes(table: Table, labels: Column, forced: Collection[str]) -> N
         raise InputError(
             f"{table.origin}: {which if table.target else 'the labels'} have fractions or "
             "infinities, so they are not classes. Choose another --target, or for a numeric "
-            "target use --model ridge."
+            f"target use --model ridge. For a binomial fit with --model logistic, {ADVICE}."
         )
     values = labels.distinct()[0]
     if len(values) > MOST_CATEGORIES:
@@ -143,6 +151,7 @@ def _outline(
     return ColumnOutline(
         *(numbers, words, empty, table.first_of(column, is_word), values),
         *(column.is_text, column.is_category, is_id, dates),
+        *((column.names, column.levels) if values else ({}, ())),
     )
 
 

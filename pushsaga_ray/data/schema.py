@@ -11,9 +11,10 @@ from scipy import sparse
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.dates import ORDERS, days_in, numbers_as_dates
 from pushsaga_ray.data import pixels
+from pushsaga_ray.data.codebook import Cells, Codebook, among
 from pushsaga_ray.data.options import RULES, ReadOptions, Spelling, spelling_of
 from pushsaga_ray.data.table import Column, Kind, Label, Table
-from pushsaga_ray.data.values import matches, positions, respelled
+from pushsaga_ray.data.values import respelled
 from pushsaga_ray.data.words import TRUTHS, number_in
 from pushsaga_ray.errors import InputError, counted, detail, some
 from pushsaga_ray.text import fold
@@ -56,6 +57,15 @@ class Schema:
     """Of inputs that are read batch by batch, and of a target of several columns."""
     pixel_ranges: dict[str, list[float]] = field(default_factory=dict)
     """See `pixels.Ranges`."""
+    codebooks: dict[str, list[list[Label]]] = field(default_factory=dict)
+    """For each column with value labels, the entries of a `Codebook`, in its categories' order."""
+    shares: bool = False
+    """Whether the target is a share of successes, which has no classes."""
+
+    @property
+    def label(self) -> str:
+        """What the target is called, also where it has no name."""
+        return self.target or "the label"
 
     @property
     def names(self) -> list[str]:
@@ -64,6 +74,28 @@ class Schema:
     @property
     def spelling(self) -> Spelling:
         return spelling_of(self.reading, self.exact_text)
+
+    def find(self, name: str, cells: Cells) -> list[int]:
+        """Each value's index among a column's categories, or else among the classes; or -1."""
+        if book := self._codebook(name):
+            return book.find(cells)
+        return among(cells, self.categories.get(name, self.classes or ()), self.spelling)
+
+    def index(self, name: str, value: Label) -> int:
+        """Of a value that the user gave, by its code or its label, as `find` has it."""
+        known = self.categories.get(name, self.classes or ())
+        if self._codebook(name) and value in known:
+            return known.index(value)
+        return self.find(name, Cells([value], {}, ()))[0]
+
+    def _codebook(self, name: str) -> Codebook | None:
+        entries = self.codebooks.get(name if name in self.categories else self.label)
+        return Codebook(entries, self.spelling) if entries else None
+
+    def _positions(self, name: str, column: Column) -> Array:
+        values, index = column.distinct()
+        found = self.find(name, Cells(values, column.names, column.words))
+        return np.asarray(np.array([*found, -1])[index])
 
     def is_sparse(self, table: Table) -> bool:
         """Whether `features` gives a sparse matrix."""
@@ -89,7 +121,8 @@ class Schema:
             declared=tuple(self.categories),
             header=options.header if self.has_header else False,
             encoding=options.encoding or self.encoding,
-            expected=tuple(self.names) if self.has_header else (),
+            borrows_encoding=bool(self.encoding),
+            expected=tuple(self.names or options.roles.values()) if self.has_header else (),
             layouts=(tuple(self.order), unlabelled, features) if self.names and is_numbered else (),
         )
 
@@ -107,7 +140,7 @@ class Schema:
             )
         start, ones = len(self.numeric), []
         for name, known in self.categories.items():
-            found = positions(columns[fold(name)], known, self.spelling)
+            found = self._positions(name, columns[fold(name)])
             rows = np.flatnonzero(found >= 0)
             ones.append((start + found[rows], rows))
             start += len(known)
@@ -122,9 +155,15 @@ class Schema:
     def labels(self, table: Table) -> Array:
         """Each row's target value, or the number of its class; -1 for a class not trained on."""
         assert table.labels is not None
-        if self.classes is None:
-            return numbers_of(table, self.target or "the label", table.labels)
-        return positions(table.labels, self.classes, self.spelling).astype(float)
+        if self.classes is not None:
+            return self._positions(self.label, table.labels).astype(float)
+        numbers = numbers_of(table, self.label, table.labels)
+        if self.shares and (is_beyond := (numbers < 0) | (numbers > 1)).any():
+            raise InputError(
+                f"{table.where(is_beyond.argmax())}: {self.label} is not from 0 to 1, but in "
+                "other rows it is a share of successes. Give it as a share in all of them."
+            )
+        return numbers
 
     def targets(self, table: Table) -> Array:
         """What the loss is given: `labels`, or a target of several columns."""
@@ -136,6 +175,8 @@ class Schema:
         """Refuse rows to test or predict that are of another sort than the training rows."""
         if self.kind == "table" and RULES[self.reading].types:
             self._require_like_categories(table)
+        if table.labels is not None and (book := self._codebook(self.label)):
+            book.require_one_reading(table.origin, self.label, Cells.of(table.labels))
         if self.kind == "folder" != table.kind:
             raise InputError(
                 f"The training rows are image files, which are resized and normalised as they are "
@@ -155,10 +196,13 @@ class Schema:
         """Codes where training had their labels, or the reverse, would all count as unseen."""
         columns = self._columns(table)
         for name, known in self.categories.items():
-            found = columns[fold(name)].distinct()[0]
+            cells = Cells.of(columns[fold(name)])
+            found = cells.values
+            if book := self._codebook(name):
+                book.require_one_reading(table.origin, name, cells)
             ours, theirs = ({number_in(str(v)) is None for v in vs} for vs in (known, found))
-            is_apart = ours and len(found) > 1 and not ours & theirs
-            if is_apart and max(matches(found, known, self.spelling)) < 0:
+            is_apart = ours and len(found) > 1 and not book and not ours & theirs
+            if is_apart and max(self.find(name, cells)) < 0:
                 raise InputError(
                     f"{table.origin}: {name} holds {detail(some(found, 4), 'other values')}, but "
                     f"in training it held {some(known, 4)}. Give it the same codes or words."
@@ -170,15 +214,19 @@ class Schema:
 
     def _surprises(self, table: Table) -> Iterator[str]:
         columns = {fold(name): column for name, column in table.columns.items()}
-        listed: list[tuple[str, Column | None, Sequence[Label] | None]] = [
-            (f"an unseen {name}, taken as empty", columns.get(fold(name)), known)
+        listed: list[tuple[str, str, Column | None, Sequence[Label] | None]] = [
+            (name, f"an unseen {name}, taken as empty", columns.get(fold(name)), known)
             for name, known in self.categories.items()
         ]
-        listed.append(("a label that is not among the classes", table.labels, self.classes))
+        listed.append(
+            (self.label, "a label that is not among the classes", table.labels, self.classes)
+        )
         counts, matched = {}, []
-        for what, column, known in listed:
+        for name, what, column, known in listed:
             if column is not None and known is not None:
-                counts[what] = (positions(column, known, self.spelling) < 0) & ~column.empty
+                counts[what] = (self._positions(name, column) < 0) & ~column.empty
+                if book := self._codebook(name):
+                    yield from book.remarks(name, Cells.of(column))
                 matched += respelled(column, known, self.spelling)
         if table.kind == "libsvm" and self.kind != "table":
             first, span = self._base(table), self.span or self.width

@@ -14,13 +14,16 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data import disclosure, sources
 from pushsaga_ray.data.agreement import agree
+from pushsaga_ray.data.categories import cells_of, recounted
+from pushsaga_ray.data.codebook import Cells, Codebook
 from pushsaga_ray.data.encoder import Encoder, Survey, fit_encoder, merge, small_constant, survey
 from pushsaga_ray.data.mismatches import mismatches
 from pushsaga_ray.data.options import RULES, ReadOptions
-from pushsaga_ray.data.outline import Outline, outline
+from pushsaga_ray.data.outline import ColumnOutline, Outline, outline
 from pushsaga_ray.data.schema import Schema, require_finite
+from pushsaga_ray.data.shares import holds_shares, noting_odd_trials
 from pushsaga_ray.data.table import Label, Table
-from pushsaga_ray.data.values import matches, positions
+from pushsaga_ray.data.values import matches
 from pushsaga_ray.data.weighting import ClassWeight, checked_weights, class_weights, with_roles
 from pushsaga_ray.errors import InputError, counted, detail, some, unknown, withholding
 from pushsaga_ray.text import fold
@@ -95,15 +98,19 @@ class Site:
             is_test = np.random.default_rng([selection.seed, 4]).permutation(len(train)) < held
             train, tests = train.take(~is_test), [replace(train.take(is_test), notes=())]
         if least := selection.min_cell:
-            train = disclosure.screened(train, selection.reading, selection.classify, least)
+            classify = selection.classify and not _has_shares(train, selection)
+            train = disclosure.screened(train, selection.reading, classify, least)
+        if _has_shares(train, selection):
+            train = noting_odd_trials(train)
         return cls(train, tuple(table for table in tests if len(table)), least)
 
     def outline(self, selection: Selection) -> list[Outline]:
         """Of the training rows, and then of the test rows."""
         options = selection.reading
         tests = [_test_outline(table, options) for table in self.tests]
-        classify = selection.classify and self.train.target_layout is None
-        train = outline(self.train, options, classify)
+        has_shares = _has_shares(self.train, selection)
+        classify = selection.classify and self.train.target_layout is None and not has_shares
+        train = outline(self.train, options, classify)._replace(has_shares=has_shares)
         if self.min_cell:
             return disclosure.screened_outlines(train, tests, self.min_cell)
         return [train, *tests]
@@ -190,7 +197,8 @@ def describe(ask: Callable[..., list[Any]], selection: Selection) -> Description
     )
     wanted = selection.classes or ()
     found = matches(schema.classes or wanted, wanted, schema.spelling)
-    if absent := [c for c in wanted if matches([c], wanted, schema.spelling)[0] not in found]:
+    absent = [c for c in wanted if matches([c], wanted, schema.spelling)[0] not in found]
+    if absent := [c for c in absent if schema.index(schema.label, c) < 0]:
         raise InputError(f"--classes names {some(absent)}, but no training row has that label.")
     if (selection.reading.offset or selection.reading.exposure) and len(schema.classes or ()) > 2:
         raise InputError(
@@ -200,10 +208,10 @@ def describe(ask: Callable[..., list[Any]], selection: Selection) -> Description
     is_net_on_images = schema.kind == "images" and not selection.is_convex
     extremes = (selection.preprocess or ("max-abs" if is_net_on_images else "")) == "max-abs"
     surveys, test_rows, surprises, digests = zip(*ask("survey", schema, extremes), strict=True)
-    notes += mismatches(schema, [site[0] for site in outlines], surveys, digests)
+    notes += mismatches(schema, [_named(site[0], schema) for site in outlines], surveys, digests)
     sums = merge(surveys)
     whole = sums.weight * (1 - 1e-11)
-    density = float(sums.nonzero.mean() / sums.weight)
+    density = float(sums.nonzero.mean() / sums.weight) if schema.width else 1.0
     preprocess = "max-abs" if extremes else selection.preprocess or _usual(schema, density)
     is_tiny = (sums.total != 0) & (sums.scatter < np.finfo(float).tiny) & (abs(sums.total) < 1e-140)
     if preprocess == "standardize" and is_tiny.any():
@@ -214,6 +222,8 @@ def describe(ask: Callable[..., list[Any]], selection: Selection) -> Description
         constant = small_constant(sums)
     if selection.reading.rules.types and schema.names:
         digests += (repr((schema.numeric, schema.categories, schema.dates)),)
+    if selection.reading.rules.codes:
+        digests += (repr((schema.classes, schema.codebooks)),)
     weight, factors = sums.weight, None
     if selection.class_weight is not None:
         if schema.classes is None:
@@ -247,6 +257,26 @@ def _outlines(ask: Callable[..., list[Any]], selection: Selection) -> list[list[
     return outlines
 
 
+def _named(site: Outline, schema: Schema) -> Outline:
+    """With labelled values as the schema calls them, so that sites can be compared."""
+
+    def named(name: str, part: ColumnOutline) -> ColumnOutline:
+        known = schema.categories.get(name, schema.classes)
+        if not known or not (part.names or name in schema.codebooks):
+            return part
+        found = zip(part.values, schema.find(name, cells_of(part)), strict=True)
+        return recounted(part, [known[i] if i >= 0 else value for value, i in found])
+
+    listed = {fold(name): name for name in schema.categories}
+    columns = {n: named(listed[fold(n)], c) for n, c in site.columns.items() if fold(n) in listed}
+    return site._replace(labels=named(schema.label, site.labels), columns=site.columns | columns)
+
+
+def _has_shares(train: Table, selection: Selection) -> bool:
+    is_logistic = selection.classify and selection.is_convex and not selection.classes
+    return is_logistic and holds_shares(train, selection.reading)
+
+
 def _test_outline(table: Table, options: ReadOptions) -> Outline:
     """Of test rows only the indices and the notes count."""
     return outline(replace(table, columns={}), options, classify=False)
@@ -266,10 +296,11 @@ def _kept(table: Table, selection: Selection, used: list[str]) -> Table:
     assert table.labels is not None
     if not selection.complete_rows:
         require_finite(table)
-    labels, keep = table.labels, ~table.labels.empty
+    keep = ~table.labels.empty
     table = _noting_left_out(table, ~keep, "no label")
     if selection.classes:
-        keep &= positions(labels, selection.classes, selection.reading.spelling) >= 0
+        table, is_wanted = _among_classes(table, selection.classes, selection.reading)
+        keep &= is_wanted
     if selection.complete_rows:
         gaps = keep & table.has_gap(used)
         table, keep = _noting_left_out(table, gaps, "an empty cell"), keep & ~gaps
@@ -281,6 +312,27 @@ def _kept(table: Table, selection: Selection, used: list[str]) -> Table:
     if selection.reading.weights:
         table = _noting_left_out(table, table.weights == 0, "the weight 0")
     return table.take(table.weights != 0)
+
+
+def _among_classes(
+    table: Table, classes: Sequence[Label], options: ReadOptions
+) -> tuple[Table, Array]:
+    """For each row, whether --classes names its code or its label."""
+    assert table.labels is not None
+    (values, index), names = table.labels.distinct(), table.labels.names
+    found = matches(values, classes, options.spelling)
+    if names:
+        book = Codebook([], options.spelling).extended(names)
+        chosen = set(book.find(Cells(classes, {}, ()))) - {-1}
+        entries = zip(book.by_code(values), found, strict=True)
+        found = [i if entry < 0 else 0 if entry in chosen else -1 for entry, i in entries]
+    known = matches(classes, [*values, *names, *names.values()], options.spelling)
+    if names and (lacking := [c for c, i in zip(classes, known, strict=True) if i < 0]):
+        table = table.noting(
+            f"it has no value label {some(lacking)}. If the sites' labels differ, give --classes "
+            "as codes."
+        )
+    return table, np.array([*found, -1])[index] >= 0
 
 
 def _kept_for_test(table: Table, selection: Selection, used: list[str]) -> Table:

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -15,6 +15,9 @@ from pushsaga_ray.text import fold, tidy
 
 Kind = Literal["table", "array", "images", "libsvm", "dataset", "folder"]
 Label = bool | int | float | str
+Names = Mapping[Label, str]
+"""Value labels: the name of each code."""
+NO_NAMES: Names = {}
 
 EXACT_INTEGERS = 2**53
 """From here on, a float no longer tells whole numbers apart."""
@@ -46,6 +49,9 @@ class Column(NamedTuple):
     """Whether the source types the cells as strings, so that "1" is not the number 1."""
     is_category: bool = False
     """Whether the source declares categories, or the cells are plainly codes."""
+    names: Names = NO_NAMES
+    levels: tuple[Label, ...] = ()
+    """The categories in their order, if the source declares one."""
 
     @classmethod
     def of_numbers(cls, values: Any) -> "Column":

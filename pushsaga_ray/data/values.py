@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.options import Spelling
 from pushsaga_ray.data.table import Column, Label, plain_number
 from pushsaga_ray.data.words import TRUTHS, WHOLE, number_in
@@ -67,12 +66,6 @@ def _truths(by_key: dict[str, int]) -> dict[str, int]:
     twins = {a: b for w, n in TRUTHS.items() for a, b in ((w, str(n)), (str(n), w))}
     is_boolean = by_key.keys() <= twins.keys()
     return {twins[name]: i for name, i in by_key.items()} if is_boolean else {}
-
-
-def positions(column: Column, known: Sequence[Label], spelling: Spelling) -> Array:
-    """Each cell's index in `known`; -1 where it is empty or not among them."""
-    values, index = column.distinct()
-    return np.asarray(np.array([*matches(values, known, spelling), -1])[index])
 
 
 def respelled(column: Column, known: Sequence[Label], spelling: Spelling) -> list[str]:

@@ -10,7 +10,6 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.schema import Schema
 from pushsaga_ray.data.table import Table
-from pushsaga_ray.data.values import matches
 from pushsaga_ray.errors import InputError, some, unknown
 from pushsaga_ray.text import fold
 
@@ -48,8 +47,8 @@ def class_weights(wanted: ClassWeight, schema: Schema, totals: Sequence[Array]) 
     if isinstance(wanted, str):
         return np.asarray(total.sum() / (len(total) * total))
     factors = np.ones(len(classes))
-    for label, place in zip(wanted, matches(list(wanted), classes, schema.spelling), strict=True):
-        if place < 0:
+    for label in wanted:
+        if (place := schema.index(schema.label, label)) < 0:
             raise InputError(f"--class-weight names {label!r}; the classes are {some(classes)}.")
         factors[place] = wanted[label]
     return factors

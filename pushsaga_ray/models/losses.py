@@ -17,8 +17,8 @@ def loss_of(loss: int, scores: Array, label: float) -> float:
     if loss > FAMILY:
         return call(loss, 0, scores[0], label)
     if loss == LOGISTIC:
-        margin = (2 * label - 1) * scores[0]
-        return math.log1p(math.exp(-abs(margin))) + max(-margin, 0.0)
+        eta = scores[0]
+        return math.log1p(math.exp(-abs(eta))) + (max(eta, 0.0) - label * eta)
     top = predicted_class(scores)
     rest = 0.0
     for c in range(len(scores)):
@@ -41,9 +41,10 @@ def to_slopes(loss: int, scores: Array, label: float, weight: float) -> float:
         scores[0] = weight * call(loss, 1, eta, label)
         return weight * call(loss, 2, eta, label)
     if loss == LOGISTIC:
-        sign = 2 * label - 1
+        nearest = 1.0 if label > 0.5 else 0.0  # a label may be a share, between the two classes
+        sign = 2 * nearest - 1
         miss = 1 / (1 + math.exp(sign * scores[0]))
-        scores[0] = -weight * sign * miss
+        scores[0] = -weight * (sign * miss + (label - nearest))
         return weight * miss * (1 - miss)
     highest = scores[predicted_class(scores)]
     total = 0.0

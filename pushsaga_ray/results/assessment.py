@@ -80,7 +80,9 @@ class Assessment:
         schema, (columns, base) = encoder.schema, layout.references
         ratio = "rate ratio" if self._problem.family is POISSON else None
         outcome = schema.target or "the label"
-        if schema.classes and base is not None:
+        if schema.shares:
+            ratio, outcome = "odds ratio", f"{outcome}, a share of successes"
+        elif schema.classes and base is not None:
             ratio, others = "odds ratio", [c for i, c in enumerate(schema.classes) if i != base]
             each = others[0] if len(others) == 1 else "each class"
             outcome += f": {each} against {schema.classes[base]}"
@@ -141,7 +143,9 @@ class Assessment:
             return float(misfit + 2 * errors.parameters)
         if family and family.scaled:
             return None
-        return 2 * (self._problem.data.weight * fit.misfit + errors.parameters)
+        data = self._problem.data
+        ways = sum(self._ask("arrangements", data.weight)) if data.encoder.schema.shares else 0
+        return float(2 * (data.weight * fit.misfit - ways + errors.parameters))
 
     def _null_deviance(self) -> float:
         """By Newton's method on the intercept. Only offsets or a user's family take any steps."""
@@ -182,9 +186,11 @@ class Assessment:
             return
         if s.weighting == "node" or s.class_weight:
             yield "The weights of nodes or classes are not precisions, so use --robust errors."
-        if problem.family is POISSON and errors.pearson > 1.5:
+        has_shares = problem.data.encoder.schema.shares
+        if (problem.family is POISSON or has_shares) and errors.pearson > 1.5:
+            model = "binomial" if has_shares else "Poisson"
             yield (
-                f"The counts vary {errors.pearson:.3g} times as much as a Poisson model allows, "
+                f"The counts vary {errors.pearson:.3g} times as much as a {model} model allows, "
                 "so the errors are too small. Use --robust."
             )
 
