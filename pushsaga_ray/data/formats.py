@@ -95,12 +95,16 @@ def _read_arff(path: Path, options: ReadOptions) -> Table:
         content = arff.loads(text)
     names, kinds = zip(*content["attributes"], strict=True)
     arrays = [
-        pa.array(cells, pa.string()).dictionary_encode()
-        if isinstance(kind, list)
-        else pa.array(cells)
+        _nominal(cells, kind) if isinstance(kind, list) else pa.array(cells)
         for kind, cells in zip(kinds, zip(*content["data"], strict=True), strict=False)
     ]
     return from_typed(str(path), names, arrays, options)
+
+
+def _nominal(cells: tuple[str | None, ...], declared: list[str]) -> pa.DictionaryArray:
+    places = {value: i for i, value in enumerate(declared)}
+    indices = pa.array([None if cell is None else places[cell] for cell in cells], pa.int32())
+    return pa.DictionaryArray.from_arrays(indices, pa.array(declared, pa.string()), ordered=True)
 
 
 _WORKBOOK = rb"PK\x03\x04.*(\[Content_Types\]|xl/|opendocument.spreadsheet)|\xd0\xcf\x11\xe0"
