@@ -9,7 +9,7 @@ from scipy import sparse
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.streams import is_stream, listed
-from pushsaga_ray.data.table import Column, Table, without_gaps
+from pushsaga_ray.data.table import Column, Label, Table, without_gaps
 from pushsaga_ray.data.words import numbers_in
 from pushsaga_ray.errors import InputError, reason
 from pushsaga_ray.text import fold
@@ -42,6 +42,11 @@ def from_arrays(X: Any, y: Any, origin: str, options: ReadOptions = ReadOptions(
     if y is None:
         return table
     is_category = options.rules.types and str(getattr(y, "dtype", "")) == "category"
+    levels: tuple[Label, ...] = ()
+    if options.rules.codes and not isinstance(y, np.ndarray | list):
+        from pushsaga_ray.data.frames import declared_order
+
+        levels = declared_order(y)
     if hasattr(y, "notna") and y.ndim == 1 and y.dtype.kind not in "iuf":
         y = y.astype(object).where(y.notna(), None)
     y = np.asarray(y)
@@ -61,7 +66,7 @@ def from_arrays(X: Any, y: Any, origin: str, options: ReadOptions = ReadOptions(
         numbers = without_gaps(labels.numbers, numbers_in(options.missing))
         codes = np.where(is_gap[labels.codes], -1, labels.codes)
         labels = labels._replace(numbers=numbers, codes=codes)
-    return replace(table, labels=labels._replace(is_category=is_category))
+    return replace(table, labels=labels._replace(is_category=is_category, levels=levels))
 
 
 def _typed(X: Array, options: ReadOptions) -> Any:
