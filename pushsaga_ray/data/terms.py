@@ -13,7 +13,6 @@ from scipy import sparse
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.schema import Schema
-from pushsaga_ray.data.values import matches
 from pushsaga_ray.errors import InputError, unknown
 from pushsaga_ray.text import fold
 
@@ -40,7 +39,7 @@ def references(schema: Schema, given: Mapping[str, str], by_default: bool) -> Re
             )
         if (name := names.get(fold(column))) is None:
             raise unknown("--reference column", column, listed)
-        chosen[name] = matches([value], listed[name], schema.spelling)[0]
+        chosen[name] = schema.index(name, value)
         if chosen[name] < 0:
             raise unknown(f"--reference value of {name}", value, map(str, listed[name]))
     label = chosen.pop(target, 0 if len(schema.classes) == 2 else None) if schema.classes else None
