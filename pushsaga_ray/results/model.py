@@ -20,6 +20,7 @@ from pushsaga_ray.data.schema import Schema, require_finite
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.weighting import with_roles
 from pushsaga_ray.errors import InputError, counted, printable, some
+from pushsaga_ray.models.families import BINOMIAL
 from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.text import fold
 from pushsaga_ray.training.inputs import read_options
@@ -101,7 +102,7 @@ class Model:
         """The original labels, or for regression the values; raw outputs for several columns."""
         if self.classes is None:
             scores = self.scores(X)
-            if family := self.settings.family:
+            if family := BINOMIAL if self.encoder.schema.shares else self.settings.family:
                 scores = family.predict(scores)
             return scores if self.encoder.schema.target_layout else scores[:, 0]
         return np.asarray(self.classes[self.predict_proba(X).argmax(axis=1)])

@@ -42,7 +42,7 @@ def architecture(settings: Settings, encoder: Encoder, stored: Mapping[str, Arra
         return Mlp(encoder.width, classes, SOFTMAX, settings.hidden, settings.activation == "relu")
     if settings.family:
         return Linear(encoder.width, 1, SQUARED if settings.model == "ridge" else FAMILY)
-    if classes == 2:
+    if classes == 2 or encoder.schema.shares:
         return Linear(encoder.width, 1, LOGISTIC)
     return Linear(encoder.width, classes, SOFTMAX)
 

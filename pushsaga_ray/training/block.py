@@ -143,8 +143,9 @@ class Block:
             Cost(problem.family, problem.model.outputs, *part) if len(part[1]) else None
             for part in self._by_node(self._test)
         ]
+        classifies = s.classifies and not problem.data.encoder.schema.shares
         nodes = [
-            NodeSums(cost, test, problem.model.scores, s.classifies, s.min_cell)
+            NodeSums(cost, test, problem.model.scores, classifies, s.min_cell)
             for cost, test in itertools.zip_longest(costs, tests)
         ]
         return each(lambda node: getattr(node, name)(*arguments), nodes, self._threads)
