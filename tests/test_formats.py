@@ -169,7 +169,7 @@ def test_stata_spss_and_sas(name):
     columns = dict(zip(schema.numeric, schema.features(result.model.read(name)).T, strict=False))
     np.testing.assert_equal([columns["age"], columns["seen"]], [FRAME.age, [0, 1, 2, 10]])
     assert schema.classes == (["no", "yes"] if labels else [0, 1])
-    assert schema.categories == ({"race": ["black", "other", "white"]} if labels else {})
+    assert schema.categories == ({"race": ["white", "black", "other"]} if labels else {})
 
 
 def test_value_labels_follow_training_and_gap_codes():
@@ -179,8 +179,8 @@ def test_value_labels_follow_training_and_gap_codes():
     pyreadstat.write_sav(new, "new.sav", variable_value_labels=named)
     model = train(data="a.sav", drop="seen", missing=3, **QUICK).model
     schema = model.encoder.schema
-    assert schema.categories == {"race": ["black", "white"]}
-    assert schema.features(model.read("new.sav")).tolist() == [[52, 1, 0], [52, 0, 0]]
+    assert schema.categories == {"race": ["white", "black"]}
+    assert schema.features(model.read("new.sav")).tolist() == [[52, 0, 1], [52, 0, 0]]
 
 
 def test_arff_with_nominal_numbers_dates_and_gaps():
@@ -254,9 +254,9 @@ def test_a_typed_value_is_found_again_in_a_text_file(column, new, expected):
 
 
 def test_codes_in_place_of_their_labels_are_refused_and_an_unseen_value_warns():
-    pyreadstat.write_dta(FRAME, "a.dta", variable_value_labels={"race": {1: "a", 2: "b", 3: "c"}})
-    labelled, coded = train(data="a.dta", **QUICK), train(data=FRAME, categorical="race", **QUICK)
-    for result, new in ((labelled, FRAME), (coded, "a.dta")):
+    words = FRAME.assign(race=FRAME.race.map({1: "a", 2: "b", 3: "c"}))
+    worded, coded = train(data=words, **QUICK), train(data=FRAME, categorical="race", **QUICK)
+    for result, new in ((worded, FRAME), (coded, words)):
         with pytest.raises(ps.InputError, match="Give it the same codes or words"):
             result.predict(new)
     with pytest.warns(UserWarning, match="1 row with an unseen race"):
