@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
-from pushsaga_ray.data.dates import ORDERS, days_in, numbers_as_dates
 from pushsaga_ray.data import pixels
 from pushsaga_ray.data.codebook import Cells, Codebook, among
+from pushsaga_ray.data.dates import ORDERS, days_in, numbers_as_dates
 from pushsaga_ray.data.options import RULES, ReadOptions, Spelling, spelling_of
 from pushsaga_ray.data.table import Column, Kind, Label, Table
 from pushsaga_ray.data.values import respelled
