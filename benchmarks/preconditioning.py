@@ -36,7 +36,7 @@ def named(data: Data) -> dict[str, Options]:
 
 def newton_at_a_hub(network: Network, optimum: float, tolerance: float) -> str:
     penalty = network.problem.penalty
-    z, centre = np.zeros(len(penalty)), np.zeros(network.problem.model.inputs)
+    z = np.zeros(len(penalty))
     if len(z) > MOST_NEWTON_COLUMNS:
         return f"{4 * network.problem.graph.nodes * len(z) ** 2 / 1e6:,.0f} MB a round"
     for rounds in range(100):
@@ -44,7 +44,7 @@ def newton_at_a_hub(network: Network, optimum: float, tolerance: float) -> str:
         if sum(values) + penalty @ z**2 / 2 - optimum <= tolerance:
             numbers = len(z) * (len(z) + 1) // 2 + 2 * len(z)  # half of H, the gradient, and z
             return f"{rounds} rounds, {8 * numbers * len(values) * rounds / 1e6:.2g} MB"
-        H = sum(network.ask_costs("hessian", centre)) + np.diag(penalty)
+        H = sum(network.ask_costs("hessian")) + np.diag(penalty)
         z = z - linalg.lstsq(H, sum(gradients) + penalty * z, cond=1e-15)[0]
     return "no convergence"
 

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import special
 from sklearn.datasets import load_breast_cancer
 
@@ -114,7 +115,7 @@ def test_a_long_chain_says_early_that_it_is_slow_and_then_gives_up(pushsaga, pre
         *("run", "--data", "cancer.npz", "--topology", "chain.txt", "--actors", "none"),
         *("--dtype", dtype, "--precondition", precondition, "--out", "run"),
     )
-    assert code == 4 and "did not converge" in err and "floor of float" not in err
+    assert code == 4 and "The graph mixes slowly" in err and "floor of float" not in err
     assert err.index("This graph mixes slowly") < err.index("epoch 0")
     assert pd.read_csv("run/metrics.csv")["round"].max() < 50_000
 
@@ -156,6 +157,9 @@ def test_powers_of_a_year_are_fitted(preprocess, degree):
     assert result.status == "converged" and result.rounds < 500
     found = loss(result.predict(year**powers), y, "ridge")
     assert found == pytest.approx(least_loss(Z, y, "ridge"), rel=1e-8)
+    exact, highest = sm.OLS(y, sm.add_constant(Z)).fit(), result.coefficients.iloc[-1]
+    assert highest.estimate * 20**degree == pytest.approx(exact.params[-1], rel=1e-5)
+    assert highest.statistic == pytest.approx(exact.tvalues[-1], rel=1e-4)
 
 
 def test_the_cubic_sample(real_data):

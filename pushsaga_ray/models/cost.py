@@ -146,11 +146,11 @@ class Cost:
         parts = (bend[rows].T @ (A * A) for rows, A in chunks)
         return np.asarray(sum(parts), float).ravel()
 
-    def hessian(self, centre: Array) -> Array:
-        """All of H, as if `centre` had been subtracted from every row."""
+    def hessian(self) -> Array:
+        """All of H."""
         width, total = self.A.shape[1], np.zeros((self.outputs * self.A.shape[1],) * 2)
         for rows, A in self._chunks(len(total)):
-            A = (A.toarray() if sparse.issparse(A) else A) - centre
+            A = np.asarray(A.toarray() if sparse.issparse(A) else A, float)
             bend, weights = self._bend[rows], self.weights[rows]
             for c in range(self.outputs):
                 own = bend[:, c : c + 1]

@@ -27,6 +27,11 @@ class Eigen(NamedTuple):
     is_null: Array
     """Which of them change no row's score, because columns are collinear."""
 
+    def root(self) -> Array:
+        """R with RᵀR = H. Unlike H itself, it keeps the small eigenvalues."""
+        roots = np.sqrt(self.values[~self.is_null])
+        return np.asarray(roots[:, None] * np.linalg.inv(self.vectors)[~self.is_null])
+
     def inverse_root(self) -> Array:
         """G with GᵀG = H⁻¹. Its other rows are orthogonal to the null directions, so that of many
         optima a run finds the shortest, as the plain method does.

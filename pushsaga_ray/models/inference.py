@@ -7,8 +7,8 @@ from scipy import linalg
 
 from pushsaga_ray.arrays import Array
 
-_COLLINEAR = 1e-11
-"""The share of a term's sum of squares that must be left once the earlier terms are taken out."""
+_COLLINEAR = 3e-11
+"""The share of a term's length that must be left once the earlier terms are taken out."""
 
 
 class Basis(NamedTuple):
@@ -21,17 +21,21 @@ class Basis(NamedTuple):
     """Column j writes term j as a combination of the kept ones."""
 
 
-def basis(moment: Array) -> Basis:
-    """Cholesky's method on the terms' second moment, passing over each column that adds nothing."""
-    root, kept = np.zeros_like(moment), np.zeros(len(moment), bool)
-    for j in range(len(moment)):
-        rest = moment[j:, j] - root[j:, :j] @ root[j, :j]
-        if rest[0] > _COLLINEAR * moment[j, j]:
-            root[j:, j], kept[j] = rest / np.sqrt(rest[0]), True
-    root = root[np.ix_(kept, kept)]
-    shares = linalg.cho_solve((root, True), moment[kept])
-    shares[:, kept] = np.eye(len(root))
-    return Basis(kept, root, shares)
+def basis(terms: Array, lengths: Array) -> Basis:
+    """Gram-Schmidt on the columns of `terms`, passing over each that adds nothing.
+
+    `lengths` are those of the columns before any centring, which decide their rounding.
+    """
+    units, kept = np.zeros(terms.T.shape), np.zeros(len(lengths), bool)
+    for j, rest in enumerate(terms.T):
+        for _ in range(2):  # once more, for what rounding has left
+            rest = rest - (units[:j] @ rest) @ units[:j]
+        if (length := np.linalg.norm(rest)) > _COLLINEAR * lengths[j]:
+            units[j], kept[j] = rest / length, True
+    along = units[kept] @ terms
+    shares = linalg.solve_triangular(along[:, kept], along)
+    shares[:, kept] = np.eye(len(along))
+    return Basis(kept, np.triu(along[:, kept]).T, shares)
 
 
 class Inverse(NamedTuple):
@@ -50,14 +54,15 @@ class Inverse(NamedTuple):
         return np.asarray(flat > 1e-8 * curved)
 
 
-def inverse(hessian: Array, root: Array, flat: float) -> Inverse:
-    """A direction is flat if the rows that it moves curve less than `flat` times the steepest's.
+def inverse(R: Array, root: Array, flat: float) -> Inverse:
+    """Of H = RᵀR. A direction is flat if its rows curve less than `flat` times the steepest's.
 
     The measure is the second moment, `root` @ `root`.T, so the columns' scales do not count.
     """
     whiten = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-    whiten = np.kron(np.eye(len(hessian) // len(root)), whiten)
-    values, vectors = np.linalg.eigh(whiten @ hessian @ whiten.T)
+    whiten = np.kron(np.eye(R.shape[1] // len(root)), whiten)
+    whitened = R @ whiten.T
+    values, vectors = np.linalg.eigh(whitened.T @ whitened)
     directions, curves = whiten.T @ vectors, values > flat * max(values[-1], 0)
     curved = directions[:, curves]
     return Inverse(curved / np.sqrt(values[curves]), directions[:, ~curves], curved)

@@ -23,10 +23,10 @@ class Minimum(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def minimum(ask: Ask, penalty: Array, inputs: int) -> Minimum:
-    """The least value of Σ costs + ½ Σ penalty × z², for rows of `inputs` features."""
+def minimum(ask: Ask, penalty: Array) -> Minimum:
+    """The least value of Σ costs + ½ Σ penalty × z²."""
     ask("expand", np.zeros(len(penalty)))
-    T = _variables(ask, penalty, inputs)
+    T = _variables(ask, penalty)
 
     def expand(u: Array) -> tuple[float, Array]:
         z = T @ u
@@ -70,14 +70,14 @@ def minimum(ask: Ask, penalty: Array, inputs: int) -> Minimum:
     return Minimum(value, bool(penalty.any()) or not recedes(ask, T @ last, decrement))
 
 
-def _variables(ask: Ask, penalty: Array, inputs: int) -> Matrix:
+def _variables(ask: Ask, penalty: Array) -> Matrix:
     """T, such that conjugate gradients find their way in u, where z = Tu. They lose it among
     columns of very different scales, and among nearly collinear ones that no penalty keeps apart.
     """
     diagonal = sum(ask("diagonal")) + penalty
     diagonal[diagonal == 0] = diagonal.max() or 1
     if len(penalty) <= MOST_PARAMETERS and diagonal.max() > 1e7 * penalty.max():
-        H = sum(ask("hessian", np.zeros(inputs))) + np.diag(penalty)
+        H = sum(ask("hessian")) + np.diag(penalty)
         found = eigen(H, lambda V: sum(ask("projected", V)) + (penalty * V.T) @ V)
         return found.inverse_root()[~found.is_null].T
     is_uneven = diagonal.max() > 1e6 * diagonal.min()

@@ -74,28 +74,36 @@ class NodeSums:
             deviance += np.sum(part.weights * _deviances(part, part.scores(level)))
             gradient, hessian = (
                 gradient + part.expand(level)[1],
-                hessian + part.hessian(0 * level[:1]),
+                hessian + part.hessian(),
             )
         return deviance, gradient, hessian
 
-    def curvature(self, z: Array, centre: Array) -> tuple[Array, Array, Array]:
-        """With `centre` taken from every row: their second moment, the gradient, the Hessian."""
-        cost = self.train
-        moment = Cost(GAUSSIAN, 1, cost.A, cost.labels[:, 0], cost.weights[:, 0])
-        gradient: Any = sum(
-            ((part.weights * part.losses(part.scores(z))[1]).T @ _centred(part, centre)).ravel()
-            for part in _parts(cost, dense=True)
-        )
-        return moment.at(0 * centre, "hessian", centre), gradient, cost.at(z, "hessian", centre)
+    def curvature(self, z: Array) -> tuple[Array, Array, Array]:
+        """The rows' second moment, the gradient and the Hessian."""
+        return self._squares().hessian(), self.train.expand(z)[1], self.train.hessian()
 
-    def gradient_scatter(self, z: Array, centre: Array) -> Array:
-        """Σ ggᵀ over the rows' weighted gradients: the filling of the sandwich."""
-        total = np.zeros((len(z), len(z)))
+    def moment_along(self, V: Array) -> Array:
+        return self._squares().projected(V)
+
+    def hessian_along(self, V: Array) -> Array:
+        """At the point of `curvature`."""
+        return self.train.projected(V)
+
+    def gradient_scatter(self, z: Array, V: Array) -> Array:
+        """Σ ggᵀ over the rows' weighted gradients along V: the filling of the sandwich."""
+        total, by_output = np.zeros((V.shape[1],) * 2), np.split(V, self.train.outputs)
         for part in _parts(self.train, dense=True):
             slopes = part.weights * part.losses(part.scores(z))[1]
-            gradients = (slopes[:, :, None] * _centred(part, centre)[:, None]).reshape(-1, len(z))
-            total += gradients.T @ gradients
+            gradients = sum(slopes[:, [c]] * (part.A @ own) for c, own in enumerate(by_output))
+            total += np.transpose(gradients) @ gradients
         return total
+
+    def _squares(self) -> Cost:
+        """The cost whose Hessian is the rows' second moment."""
+        train = self.train
+        squares = Cost(GAUSSIAN, 1, train.A, train.labels[:, 0], train.weights[:, 0])
+        squares.move_to(np.zeros(train.A.shape[1]))
+        return squares
 
     def test(self, z: Array) -> HeldOut:
         if self.held_out is None:
@@ -179,10 +187,6 @@ def _deviances(cost: Cost, scores: Array) -> Any:
 
 def _log_odds(scores: Array) -> Array:
     return scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
-
-
-def _centred(part: Cost, centre: Array) -> Array:
-    return np.asarray((part.A.toarray() if sparse.issparse(part.A) else part.A) - centre)
 
 
 def _parts(cost: Cost, columns: bool = True, dense: bool = False) -> Iterator[Cost]:

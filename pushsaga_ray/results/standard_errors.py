@@ -8,6 +8,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import some
+from pushsaga_ray.models.eigen import eigen
 from pushsaga_ray.models.inference import Inverse, basis, inverse
 from pushsaga_ray.models.sums import Fit
 from pushsaga_ray.results.coefficients import Layout, Row
@@ -28,10 +29,13 @@ class StandardErrors:
         self._problem, self._layout, self._ask, self._z, self._fit = problem, layout, ask, z, fit
         self.notes: list[str] = []
         terms, classes = layout.terms, len(layout.outputs)
-        moments, gradients, self._hessians = zip(*ask("curvature", z, terms.centre), strict=True)
-        design = terms.design.toarray()
-        self._moment = design.T @ sum(moments) @ design
-        self._basis = kept, _, shares = basis(self._moment)
+        moments, gradients, self._hessians = zip(*ask("curvature", z), strict=True)
+        moment, design = sum(moments), terms.design.toarray()
+        design[-1] -= terms.centre @ design / problem.data.encoder.constant
+        lengths = np.sqrt(np.diag(moment)) @ np.abs(design)
+        root = self._root(moment, "moment_along") @ design * (lengths > 0)
+        self._sizes = np.linalg.norm(root, axis=0)
+        self._basis = kept, _, shares = basis(root, lengths)
         self._kept = np.tile(kept, classes)
         self._design = np.kron(layout.outputs.T, design[:, kept])
         self._gradient = sum(gradients) @ self._design
@@ -62,10 +66,15 @@ class StandardErrors:
         is_t = self._is_scaled and not self._problem.settings.robust
         return self._layout.rows(estimates, errors, max(self._freedom, 0) * is_t)
 
+    def _root(self, H: Array, along: str) -> Array:
+        dtype = str(self._problem.settings.dtype)
+        return eigen(H, lambda V: sum(self._ask(along, V)), dtype).root()
+
     def _errors(self, lacks_optimum: bool) -> Array | float:
         problem, design = self._problem, self._design
         flat = 1e-8 if lacks_optimum or problem.settings.classifies else 1e-14
-        inverted = inverse(design.T @ sum(self._hessians) @ design, self._basis.root, flat)
+        root = self._root(sum(self._hessians), "hessian_along") @ design
+        inverted = inverse(root, self._basis.root, flat)
         unbounded = inverted.is_unbounded(self._to_units)
         if reason := self._obstacle(inverted, unbounded, lacks_optimum):
             self.notes.append(reason)
@@ -79,10 +88,13 @@ class StandardErrors:
             )
         lifted = design @ inverted.factor
         spread, covariance = self._to_units @ inverted.factor, lifted @ lifted.T
-        self.information = [np.sum(H * covariance) / lifted.shape[1] for H in self._hessians]
+        traces = [np.sum(H * covariance) for H in self._hessians]
+        if not math.isclose(sum(traces), lifted.shape[1], rel_tol=1e-8):  # nearly collinear terms
+            traces = [np.trace(H) for H in self._ask("hessian_along", lifted)]
+        self.information = [trace / lifted.shape[1] for trace in traces]
         if problem.settings.robust:
-            scatter = sum(self._ask("gradient_scatter", self._z, self._layout.terms.centre))
-            variances = np.sum(spread @ (lifted.T @ scatter @ lifted) * spread, axis=1)
+            scatter = sum(self._ask("gradient_scatter", self._z, lifted))
+            variances = np.sum(spread @ scatter * spread, axis=1)
         else:
             variances = np.sum(spread**2, axis=1) * self.dispersion / problem.data.weight
         return np.where(unbounded, np.nan, np.sqrt(variances.clip(0)))
@@ -92,7 +104,7 @@ class StandardErrors:
         square = np.sum((self._gradient @ inverted.factor) ** 2)
         distance = np.sqrt(square * self._problem.data.weight / self.dispersion)
         if lacks_optimum and not (unbounded.any() and distance <= _NEAR):
-            sizes = np.r_[0, np.sqrt(np.diag(self._moment)[self._basis.kept][1:])]
+            sizes = np.r_[0, self._sizes[self._basis.kept][1:]]
             effects = np.abs(self._coefficients.reshape(-1, len(sizes)) * sizes).ravel()
             return (
                 "Separation: the terms predict some or all rows without error, above all "
@@ -113,7 +125,7 @@ class StandardErrors:
 
     def _name_collinear(self) -> None:
         names, (kept, _, shares) = np.array(self._layout.terms.names), self._basis
-        sizes, found = np.sqrt(np.diag(self._moment).clip(0)), []
+        sizes, found = self._sizes, []
         for j in np.flatnonzero(~kept):
             others = names[kept][np.abs(shares[:, j]) * sizes[kept] > 1e-5 * sizes[j]].tolist()
             found.append(f"{names[j]} (with {some(others or ['intercept'])})")

@@ -96,8 +96,8 @@ class CurvatureGauge:
 
     def _whole(self, z: Array, dtype: str) -> tuple[Curvature, Array | None]:
         """With the nodes' steepness, unless their Hessians are too coarse to tell it."""
-        problem, centre = self._problem, np.zeros(self._problem.model.inputs)
-        parts = np.array(self._counted(self._network.ask_costs("at", z, "hessian", centre)))
+        problem = self._problem
+        parts = np.array(self._counted(self._network.ask_costs("at", z, "hessian")))
         parts += np.diag(problem.penalty) / len(parts)
         H, added = parts.sum(axis=0), problem.penalty
         if problem.settings.l1:  # it pulls along the directions in which the loss is flat, too

@@ -127,7 +127,7 @@ class Network:
     def optimum(self) -> Minimum:
         if self.inputs.pool is not None:
             return pooled_optimum(self.inputs, self.problem)
-        return minimum(self.ask_costs, self.problem.penalty, self.problem.model.inputs)
+        return minimum(self.ask_costs, self.problem.penalty)
 
     def ask_costs(self, name: str, *arguments: Any) -> list[Any]:
         """Call a method of each node's `Cost`."""

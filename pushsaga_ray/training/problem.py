@@ -189,9 +189,7 @@ def pooled_optimum(inputs: Inputs, problem: Problem) -> Minimum:
         cost = Cost(
             problem.family, problem.model.outputs, A, pool.labels, weights, pool.site.train.offsets
         )
-        pool.optima[key] = minimum(
-            lambda name, *v: [getattr(cost, name)(*v)], problem.penalty, problem.model.inputs
-        )
+        pool.optima[key] = minimum(lambda name, *v: [getattr(cost, name)(*v)], problem.penalty)
     return pool.optima[key]
 
 
