@@ -9,8 +9,9 @@ import numba
 import numpy as np
 
 from benchmarks.harness import Data
-from pushsaga_ray.methods import estimators, mix_kernel
-from pushsaga_ray.methods.state import State
+from pushsaga_ray.gradients import estimators
+from pushsaga_ray.gradients.state import State
+from pushsaga_ray.mixing import kernel as mix_kernel
 from pushsaga_ray.models.rows import DenseRows, dot
 
 _PACKED = re.compile(

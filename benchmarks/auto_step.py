@@ -10,9 +10,9 @@ from sklearn.datasets import load_breast_cancer
 
 from benchmarks.harness import Data, Options, mnist_problem
 from pushsaga_ray.api import execute
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.inputs import load_pool
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.pool import Pool
-from pushsaga_ray.training.inputs import load_pool
 
 TOPOLOGIES = (
     *("exponential", "ring", "ring-plus:0.3", "geometric"),

@@ -24,7 +24,7 @@ import psutil
 
 import pushsaga_ray as ps
 from benchmarks.faults import Store, kill_host, reset_connections, start_host
-from pushsaga_ray.config import flag
+from pushsaga_ray.config.settings import flag
 
 FAULTS_A_RUN = 5
 PHASES = ("pause", "training", "checkpoint", "recovery")
@@ -88,8 +88,8 @@ class Gauges:
 
 def drive(arguments: list[str], gauges: Gauges, output: Any) -> None:
     from pushsaga_ray import cli
-    from pushsaga_ray.results import plots, report
-    from pushsaga_ray.results.checkpoints import Checkpoints
+    from pushsaga_ray.reports import plots, report
+    from pushsaga_ray.storage.checkpoints import Checkpoints
     from pushsaga_ray.training.driver import Driver
 
     for stream in (1, 2):

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from benchmarks import harness
 from benchmarks.harness import Data
-from pushsaga_ray.results.checkpoints import Checkpoints
-from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.storage.checkpoints import Checkpoints
+from pushsaga_ray.storage.folder import Folder
 
 
 class Unshared(Folder):

@@ -21,8 +21,8 @@ from torchvision import datasets, transforms
 
 import pushsaga_ray as ps
 from benchmarks.harness import Data, Options
-from pushsaga_ray.data import sources
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.read import sources
 from pushsaga_ray.errors import size_text
 
 IMAGES, NODES, BATCH, EPOCHS = 10_000, 4, 64, 4

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import psutil
 
 from pushsaga_ray.cluster.launcher import network_for
-from pushsaga_ray.config import Settings, flag
+from pushsaga_ray.config.inputs import Inputs, load_pool
+from pushsaga_ray.config.settings import Settings, flag
 from pushsaga_ray.data.pool import Pool
+from pushsaga_ray.node.network import Network
+from pushsaga_ray.progress import Reporter
 from pushsaga_ray.training.driver import Driver
-from pushsaga_ray.training.inputs import Inputs, load_pool
-from pushsaga_ray.training.network import Network
-from pushsaga_ray.training.progress import Reporter
 
 Contender = Callable[[], float]
 """Does a piece of work, and returns its seconds."""

@@ -9,7 +9,7 @@ from scipy import special
 from benchmarks import harness
 from benchmarks.harness import Data
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.training.problem import Problem
+from pushsaga_ray.node.problem import Problem
 
 ROWS_A_NODE = 4
 """For the plain version, whose table holds whole gradients. Its round costs the same with more."""

@@ -12,9 +12,9 @@ import numpy as np
 
 from benchmarks.harness import Data
 from pushsaga_ray.api import execute
-from pushsaga_ray.config import OPTIMIZERS, Settings
-from pushsaga_ray.training.inputs import Inputs, load_pool
-from pushsaga_ray.training.problem import Problem
+from pushsaga_ray.config.inputs import Inputs, load_pool
+from pushsaga_ray.config.settings import OPTIMIZERS, Settings
+from pushsaga_ray.node.problem import Problem
 
 SEEDS = 2
 OPTIONS: dict[str, Any] = {"model": "mlp", "activation": "relu", "train_size": 10_000}

@@ -18,8 +18,8 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks import harness, problems
 from benchmarks.harness import Data, Options
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.training.network import Network
-from pushsaga_ray.training.problem import Problem
+from pushsaga_ray.node.network import Network
+from pushsaga_ray.node.problem import Problem
 
 GAP = 1e-9
 TOLERANCES = 10 ** -np.arange(1, 12, 0.5)

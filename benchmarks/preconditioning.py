@@ -15,7 +15,7 @@ from sklearn.datasets import load_breast_cancer
 from benchmarks import harness, problems
 from benchmarks.harness import Data, Options
 from benchmarks.peers import Pooled
-from pushsaga_ray.training.network import Network
+from pushsaga_ray.node.network import Network
 
 MOST_NEWTON_COLUMNS = 1000
 

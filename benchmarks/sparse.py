@@ -12,8 +12,8 @@ from sklearn.datasets import dump_svmlight_file
 
 from benchmarks import harness
 from benchmarks.harness import Data
-from pushsaga_ray.config import Settings
-from pushsaga_ray.training.inputs import load_pool
+from pushsaga_ray.config.inputs import load_pool
+from pushsaga_ray.config.settings import Settings
 
 COLUMNS, ENTRIES = 50_000, 50
 

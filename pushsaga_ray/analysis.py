@@ -3,9 +3,9 @@
 from contextlib import closing
 from typing import Any
 
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.settings import Settings
+from pushsaga_ray.control.theory import Theory
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.methods.theory import Theory
 
 
 def theory(**options: Any) -> Theory:
@@ -15,9 +15,9 @@ def theory(**options: Any) -> Theory:
     0.3333
     """
     from pushsaga_ray.cluster.launcher import network_for
-    from pushsaga_ray.training.controller import theory_of
-    from pushsaga_ray.training.inputs import Inputs
-    from pushsaga_ray.training.progress import Reporter
+    from pushsaga_ray.config.inputs import Inputs
+    from pushsaga_ray.control.controller import theory_of
+    from pushsaga_ray.progress import Reporter
 
     settings = Settings.create(**{"actors": "auto"} | options)
     if not settings.is_convex:

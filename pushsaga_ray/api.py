@@ -5,7 +5,8 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-from pushsaga_ray.config import (
+from pushsaga_ray.config.inputs import Inputs
+from pushsaga_ray.config.settings import (
     MAY_CHANGE_ON_RESUME,
     PYTHON_OBJECT,
     Settings,
@@ -15,14 +16,13 @@ from pushsaga_ray.config import (
 )
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.results.folder import Folder
-from pushsaga_ray.results.lock import locked
+from pushsaga_ray.observers import Callback, Observer
+from pushsaga_ray.progress import reporter_for
 from pushsaga_ray.results.model import Model
-from pushsaga_ray.results.record import RUN_FILES, SWEEP_STATE, Record, read_config
 from pushsaga_ray.results.result import Result
-from pushsaga_ray.training.inputs import Inputs
-from pushsaga_ray.training.observers import Callback, Observer
-from pushsaga_ray.training.progress import reporter_for
+from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.lock import locked
+from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, Record, read_config
 
 Location = str | os.PathLike[str]
 
@@ -99,7 +99,7 @@ def _observers(settings: Settings, folder: Folder | None) -> Iterator[Observer]:
     if settings.tensorboard:
         if folder is None:
             raise InputError("--tensorboard writes into the run folder. Give --out.")
-        from pushsaga_ray.results.tensorboard import TensorBoard
+        from pushsaga_ray.storage.tensorboard import TensorBoard
 
         yield TensorBoard(folder)
     if settings.on_epoch is not None:

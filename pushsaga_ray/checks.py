@@ -8,8 +8,8 @@ import numpy as np
 from pushsaga_ray.api import resume, run
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.methods.catalog import as_algorithm, method_of
-from pushsaga_ray.methods.links import Unbalanced
 from pushsaga_ray.methods.method import Method
+from pushsaga_ray.mixing.links import Unbalanced
 from pushsaga_ray.results.result import Result
 
 _EDGES = (0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2), (0, 3), (3, 1)

@@ -13,7 +13,7 @@ from itertools import chain
 from typing import Any, NoReturn, TextIO, get_args
 
 import pushsaga_ray as ps
-from pushsaga_ray.config import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume, flag
+from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume, flag
 from pushsaga_ray.errors import (
     InputError,
     Interrupted,
@@ -22,8 +22,8 @@ from pushsaga_ray.errors import (
     printable,
     unknown,
 )
-from pushsaga_ray.results import remote
-from pushsaga_ray.results.folder import Folder, new_folder_name
+from pushsaga_ray.storage import remote
+from pushsaga_ray.storage.folder import Folder, new_folder_name
 
 _EVERY = {name for name, field in Settings.model_fields.items() if field.title != "python"}
 _GROUPS = {name: field.title for name, field in Settings.model_fields.items()}
@@ -88,7 +88,7 @@ def _ended(result: Any) -> int:
         _print(result, file=sys.stderr)
         return 4 if result.gave_up else 3
     if not result.settings.quiet:
-        from pushsaga_ray.results.model_report import model_text
+        from pushsaga_ray.reports.model_report import model_text
 
         _print(model_text(result.record) + str(result))
     return 0
@@ -97,7 +97,7 @@ def _ended(result: Any) -> int:
 def _predict(run: str, file: str) -> int:
     """Print a stored model's predictions for a file, as CSV."""
     from pushsaga_ray.results.model import probabilities
-    from pushsaga_ray.results.record import write_rows
+    from pushsaga_ray.storage.record import write_rows
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
@@ -140,9 +140,9 @@ def _graph(topology: str, out: str | None = None, **options: Any) -> int:
     """Print a graph's constants, and with --data the theorem's bounds. Draws it in graph.png."""
     settings = Settings.create(topology=topology, **options)
     from pushsaga_ray.analysis import theory_facts
-    from pushsaga_ray.data.sources import shard_paths
+    from pushsaga_ray.data.read.sources import shard_paths
     from pushsaga_ray.graphs.spectrum import graph_facts
-    from pushsaga_ray.results import plots
+    from pushsaga_ray.reports import plots
 
     sites = list(shard_paths(settings.shards)) if settings.shards else None
     graph = ps.make_graph(

@@ -12,8 +12,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from pushsaga_ray.api import run
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.config import Settings
-from pushsaga_ray.data.frames import named_frame
+from pushsaga_ray.config.settings import Settings
+from pushsaga_ray.data.read.frames import named_frame
 from pushsaga_ray.errors import InputError, RunError, some
 from pushsaga_ray.graphs.build import DEFAULT_NODES
 from pushsaga_ray.results.model import probabilities

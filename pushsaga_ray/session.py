@@ -8,22 +8,22 @@ import numpy as np
 
 from pushsaga_ray.cluster.connection import address_of
 from pushsaga_ray.cluster.placement import work_a_round
+from pushsaga_ray.control.stopping import SLOW_GRAPH
 from pushsaga_ray.errors import Interrupted, PushSagaError, RunError, counted
+from pushsaga_ray.inference.assessment import Assessment
 from pushsaga_ray.methods.catalog import Fused
-from pushsaga_ray.methods.stopping import SLOW_GRAPH
-from pushsaga_ray.results.assessment import Assessment
-from pushsaga_ray.results.checkpoints import Checkpoints
-from pushsaga_ray.results.folder import FORMAT_VERSION, Folder
-from pushsaga_ray.results.lock import LockLost
+from pushsaga_ray.node import memory
+from pushsaga_ray.node.network import Network, mean_of
+from pushsaga_ray.progress import Reporter, seconds_left
 from pushsaga_ray.results.model import Model
-from pushsaga_ray.results.record import RUN_FILES, Record, as_csv, event_files, write_config
 from pushsaga_ray.results.result import Result
-from pushsaga_ray.training import memory
+from pushsaga_ray.storage.checkpoints import Checkpoints
+from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder
+from pushsaga_ray.storage.lock import LockLost
+from pushsaga_ray.storage.record import RUN_FILES, Record, as_csv, event_files, write_config
 from pushsaga_ray.training.driver import Driver
 from pushsaga_ray.training.interrupts import deferred_interrupts
-from pushsaga_ray.training.network import Network, mean_of
 from pushsaga_ray.training.pooling import pooled_buffers
-from pushsaga_ray.training.progress import Reporter, seconds_left
 
 _LEAST_SECONDS_APART = 10.0
 _WORK_TO_CHECKPOINT = 40

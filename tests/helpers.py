@@ -10,9 +10,9 @@ from hypothesis import strategies
 
 import pushsaga_ray as ps
 from pushsaga_ray.cluster.launcher import network_for
+from pushsaga_ray.config.inputs import Inputs
+from pushsaga_ray.progress import Reporter
 from pushsaga_ray.training.driver import Driver
-from pushsaga_ray.training.inputs import Inputs
-from pushsaga_ray.training.progress import Reporter
 
 ROOT = Path(__file__).parent.parent
 PUSHSAGA = (sys.executable, "-m", "pushsaga_ray")

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pushsaga_ray as ps
-from pushsaga_ray.methods.compressors import compressor_of
+from pushsaga_ray.mixing.compressors import compressor_of
 from tests import oracle
 from tests.helpers import assert_same_run, rows, started, train
 from tests.own_methods import PushSaga

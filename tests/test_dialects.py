@@ -10,7 +10,7 @@ import pytest
 from pyarrow import dataset, feather, parquet
 
 import pushsaga_ray as ps
-from pushsaga_ray.data.schema import days_of
+from pushsaga_ray.data.schema.schema import days_of
 from pushsaga_ray.text import encoding_called
 from tests.helpers import train
 from tests.test_spreadsheets import cells, in_own_folder, read, xlsx  # noqa: F401

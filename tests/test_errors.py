@@ -5,7 +5,6 @@ import pickle
 import pytest
 
 import pushsaga_ray as ps
-from pushsaga_ray import config  # noqa: F401 (it declares the options' choices)
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import pushsaga_ray as ps
-from pushsaga_ray.results import plots
-from pushsaga_ray.results.report import runs_page
+from pushsaga_ray.reports import plots
+from pushsaga_ray.reports.report import runs_page
 from tests import oracle
 from tests.helpers import assert_same_run, rows, started, train
 from tests.own_methods import LocalSteps, PushSaga

@@ -91,8 +91,8 @@ def drawn(seed):
 def test_a_run_agrees_with_an_independent_solver_or_says_that_it_did_not_converge(
     seed, monkeypatch
 ):
-    monkeypatch.setattr("pushsaga_ray.training.controller.MOST_ROUNDS", 100_000)
-    monkeypatch.setattr("pushsaga_ray.training.controller.MOST_EPOCHS", 1000)
+    monkeypatch.setattr("pushsaga_ray.control.controller.MOST_ROUNDS", 100_000)
+    monkeypatch.setattr("pushsaga_ray.control.controller.MOST_EPOCHS", 1000)
     X, Z, y, model, options = drawn(seed)
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         result = train(data=(X, y), model=model, l2=0, **options)

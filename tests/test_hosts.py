@@ -18,10 +18,10 @@ from pushsaga_ray.cluster.capacity import cluster_capacity
 from pushsaga_ray.cluster.connection import connected
 from pushsaga_ray.cluster.launcher import RayLauncher
 from pushsaga_ray.cluster.workers import RayWorkers
-from pushsaga_ray.results import checkpoints
-from pushsaga_ray.results.folder import Folder
-from pushsaga_ray.training.inputs import Inputs
-from pushsaga_ray.training.progress import Reporter
+from pushsaga_ray.config.inputs import Inputs
+from pushsaga_ray.progress import Reporter
+from pushsaga_ray.storage import checkpoints
+from pushsaga_ray.storage.folder import Folder
 from tests.helpers import assert_same_run, train, wait_until
 from tests.test_recovery import RUN, disturb
 

@@ -9,8 +9,8 @@ from PIL import Image
 from torch import nn
 
 import pushsaga_ray as ps
-from pushsaga_ray.data import sources
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.read import sources
 from tests.helpers import train
 
 RAMP = np.linspace(0, 1, 16).reshape(4, 4)

@@ -7,7 +7,7 @@ import pytest
 from pyarrow import feather
 
 import pushsaga_ray as ps
-from pushsaga_ray.training.inputs import load_pool
+from pushsaga_ray.config.inputs import load_pool
 
 
 @pytest.mark.parametrize(

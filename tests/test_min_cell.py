@@ -13,10 +13,10 @@ from sklearn.metrics import roc_auc_score
 
 import pushsaga_ray as ps
 from pushsaga_ray.data.encoder import Survey
-from pushsaga_ray.data.outline import ColumnOutline
-from pushsaga_ray.models.sums import HeldOut, Ranking
-from pushsaga_ray.results.parts import read_part
-from pushsaga_ray.training.workers import LocalWorkers
+from pushsaga_ray.data.schema.outline import ColumnOutline
+from pushsaga_ray.inference.sums import HeldOut, Ranking
+from pushsaga_ray.node.workers import LocalWorkers
+from pushsaga_ray.storage.parts import read_part
 from tests.helpers import started, train
 
 K, SIZES = 5, (83, 131, 97)
@@ -252,7 +252,7 @@ def test_errors_quote_no_cell(sent, tmp_path, name, content, cell, message):
 
 
 def test_an_unforeseen_error_loses_its_text(sites, sent, monkeypatch, tmp_path):
-    monkeypatch.setattr("pushsaga_ray.data.sources.read", lambda *_: float(BAD_CELL))
+    monkeypatch.setattr("pushsaga_ray.data.read.sources.read", lambda *_: float(BAD_CELL))
     with pytest.raises(ps.RunError, match=r"site0.csv: reading it failed with ValueError"):
         train(**written(sites), min_cell=K)
     assert secrets_in(sent, tmp_path / "run") == set()

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from pushsaga_ray.methods import mix_kernel
-from pushsaga_ray.methods.mix_order import order_for
+from pushsaga_ray.mixing import kernel as mix_kernel
+from pushsaga_ray.mixing.order import order_for
 
 
 def shuffled_band(rng, nodes, ghosts):

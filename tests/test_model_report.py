@@ -10,9 +10,9 @@ import pytest
 from sklearn import metrics
 
 import pushsaga_ray as ps
+from pushsaga_ray.config.inputs import selection_of
 from pushsaga_ray.data.site import Site
-from pushsaga_ray.results import plots
-from pushsaga_ray.training.inputs import selection_of
+from pushsaga_ray.reports import plots
 from tests.helpers import rows, train
 
 SITES = {"Cleveland Clinic Foundation": 300, "Budapest": 200, "Zürich <b>": 100}

@@ -13,9 +13,9 @@ from sklearn.preprocessing import StandardScaler
 
 import pushsaga_ray as ps
 from benchmarks.problems import word_counts
+from pushsaga_ray.control.step_rule import Schedule, StepRule
 from pushsaga_ray.methods.catalog import METHODS
 from pushsaga_ray.methods.preconditioner import Preconditioner
-from pushsaga_ray.methods.steps import Schedule, StepRule
 from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.models.families import BINOMIAL
 from tests import oracle

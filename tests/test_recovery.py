@@ -142,7 +142,7 @@ class TestHosts:
 DRIVER = """
 import os, signal, sys, time, psutil
 from pushsaga_ray import cli
-from pushsaga_ray.results import checkpoints
+from pushsaga_ray.storage import checkpoints
 from pushsaga_ray.training import driver
 
 moment, whom, number = sys.argv[1], sys.argv[2], int(sys.argv[3])

@@ -11,7 +11,7 @@ import zmq
 
 from pushsaga_ray.cluster.sockets import TAG, Keys, Peer, Sockets
 from pushsaga_ray.errors import InputError, RunError
-from pushsaga_ray.methods.exchange import Exchange, Wiring
+from pushsaga_ray.mixing.exchange import Exchange, Wiring
 from pushsaga_ray.usercode import temporary_path
 
 TOKEN = b"0123456789abcdef"

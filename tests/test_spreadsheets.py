@@ -8,9 +8,9 @@ import openpyxl
 import pytest
 
 import pushsaga_ray as ps
-from pushsaga_ray.data import sources
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.totals import find_totals
+from pushsaga_ray.data.read import sources
+from pushsaga_ray.data.read.totals import find_totals
 
 pytestmark = pytest.mark.usefixtures("in_own_folder")
 

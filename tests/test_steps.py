@@ -3,7 +3,7 @@
 import pytest
 
 import pushsaga_ray as ps
-from pushsaga_ray.methods.steps import StepRule
+from pushsaga_ray.control.step_rule import StepRule
 from tests.helpers import assert_same_run, rows, train
 
 TASK = {"data": rows(400, 8), "l2": 0.02, "precondition": "off"}

@@ -15,8 +15,8 @@ import pytest
 
 import pushsaga_ray as ps
 from benchmarks.faults import Store
-from pushsaga_ray.results.folder import Folder
-from pushsaga_ray.results.lock import locked
+from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.lock import locked
 from tests.helpers import ROOT, assert_same_run, rows, train
 
 RUN = {"classes": (3, 8), "nodes": 3, "checkpoint_every": 1}
@@ -104,7 +104,7 @@ def test_a_passing_503_is_tried_again(store, bucket):
 
 
 def test_checkpoints_that_cannot_be_read_stop_the_run_and_stay(store, bucket, monkeypatch):
-    monkeypatch.setattr("pushsaga_ray.results.folder.PAUSES", ())
+    monkeypatch.setattr("pushsaga_ray.storage.folder.PAUSES", ())
     train(**RUN, epochs=2, out=bucket)
     before = Folder(bucket).names("checkpoint")
     store.fails = lambda method, path: method == "GET" and "/round-" in path
@@ -116,7 +116,7 @@ def test_checkpoints_that_cannot_be_read_stop_the_run_and_stay(store, bucket, mo
 def test_a_lease_left_on_a_failing_store_does_not_shut_out_its_own_process(
     store, bucket, monkeypatch
 ):
-    monkeypatch.setattr("pushsaga_ray.results.folder.PAUSES", ())
+    monkeypatch.setattr("pushsaga_ray.storage.folder.PAUSES", ())
     with locked(Folder(bucket)):
         store.fails = lambda method, path: True
     store.fails = lambda method, path: False
@@ -144,14 +144,14 @@ def test_a_checkpoint_that_was_passed_over_is_not_deleted():
 
 
 def test_a_holder_whose_lease_was_taken_over_writes_nothing_more(bucket, monkeypatch):
-    monkeypatch.setattr("pushsaga_ray.results.lock.LEASE_SECONDS", 0.4)
+    monkeypatch.setattr("pushsaga_ray.storage.lock.LEASE_SECONDS", 0.4)
     folder, theirs = Folder(bucket), json.dumps({"id": "another", "host": "", "time": 0}).encode()
     with locked(folder):
         folder.write("mine", "")
         with (
             monkeypatch.context() as patch
         ):  # as if suspended: the lease is not renewed, and lapses
-            patch.setattr("pushsaga_ray.results.lock._Lease._renew", lambda lease: None)
+            patch.setattr("pushsaga_ray.storage.lock._Lease._renew", lambda lease: None)
             time.sleep(1)
             Folder(bucket).write(".lock", theirs)
         time.sleep(0.4)

@@ -18,8 +18,8 @@ class Witness(torch.nn.Linear):
     """In a process of Ray, the check for a GPU fails with what that process has been given."""
 
     def __setstate__(self, state):
-        from pushsaga_ray.methods import torch_costs
-        from pushsaga_ray.models import torch_code
+        from pushsaga_ray.torch import code as torch_code
+        from pushsaga_ray.torch import costs as torch_costs
 
         def tell(device):
             given = ray.get_runtime_context().get_assigned_resources()

@@ -15,7 +15,7 @@ import ray
 import pushsaga_ray as ps
 from pushsaga_ray.cluster import connection as cluster
 from pushsaga_ray.methods.catalog import METHODS
-from pushsaga_ray.results import plots
+from pushsaga_ray.reports import plots
 from pushsaga_ray.tuning.comparison import COSTS, Curve
 from pushsaga_ray.tuning.ranking import Trial
 from pushsaga_ray.tuning.space import expand

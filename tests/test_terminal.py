@@ -10,8 +10,8 @@ import pytest
 
 import pushsaga_ray as ps
 from pushsaga_ray.cluster.connection import address_of
-from pushsaga_ray.results.page import text_table
-from pushsaga_ray.training.progress import Bar, Lines
+from pushsaga_ray.progress import Bar, Lines
+from pushsaga_ray.reports.page import text_table
 from tests.helpers import rows
 
 RED = "\x1b[31m"

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pushsaga_ray as ps
-from pushsaga_ray.methods.theory import Theory
+from pushsaga_ray.control.theory import Theory
 from tests.helpers import digraphs, rows, train
 
 

@@ -17,7 +17,7 @@ from torch.nn import functional as F
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 import pushsaga_ray as ps
-from pushsaga_ray.training.inputs import Inputs
+from pushsaga_ray.config.inputs import Inputs
 from tests.helpers import ROOT, assert_same_run, rows, train
 
 X, Y = rows(48, 6, 3)

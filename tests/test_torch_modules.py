@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint, checkpoint_sequential
 from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
 import pushsaga_ray as ps
-from pushsaga_ray.data import streams
+from pushsaga_ray.data.read import streams
 from tests.helpers import assert_same_run, rows, started, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:None of the inputs")

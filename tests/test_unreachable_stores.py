@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 import pushsaga_ray as ps
-from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.storage.folder import Folder
 from tests.helpers import PUSHSAGA
 
 STORES = pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def silent():
 
 
 def test_a_closed_port_ends_the_tries(monkeypatch, pushsaga):
-    monkeypatch.setattr("pushsaga_ray.results.folder.PAUSES", ())
+    monkeypatch.setattr("pushsaga_ray.storage.folder.PAUSES", ())
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         query = f"scheme=http&endpoint_override=127.0.0.1:{closed.getsockname()[1]}"
@@ -67,7 +67,7 @@ def test_a_bad_request_is_told_at_once(uri):
 @STORES
 def test_a_silent_store_is_given_up(uri, silent, monkeypatch):
     folder = Folder(uri.format(silent.getsockname()[1]))
-    monkeypatch.setattr("pushsaga_ray.results.remote.ANSWER_SECONDS", 0.1)
+    monkeypatch.setattr("pushsaga_ray.storage.remote.ANSWER_SECONDS", 0.1)
     with pytest.raises(ps.RunError, match="has not answered"):
         folder.has("x")
 

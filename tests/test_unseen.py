@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import pushsaga_ray as ps
-from pushsaga_ray.data import sources
+from pushsaga_ray.config.inputs import load_pool
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.training.inputs import load_pool
+from pushsaga_ray.data.read import sources
 from tests.helpers import train
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*unseen")

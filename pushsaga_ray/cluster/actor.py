@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import ray
 
+from pushsaga_ray.control.step_rule import Schedule
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.methods.exchange import DISAGREEMENT, Exchange, fill
-from pushsaga_ray.methods.steps import Schedule
-from pushsaga_ray.training.block import Block
+from pushsaga_ray.mixing.exchange import DISAGREEMENT, Exchange, fill
+from pushsaga_ray.node.block import Block
 
 if TYPE_CHECKING:
     from pushsaga_ray.cluster.sockets import Keys, Peer

@@ -13,7 +13,7 @@ from unittest import mock
 from urllib.parse import urlsplit
 
 from pushsaga_ray.cluster import internals
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
 
 _PRIVATE_ENVIRONMENT = {

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 
 from pushsaga_ray.cluster import connection, internals
 from pushsaga_ray.cluster.capacity import Capacity, cluster_capacity, settled_capacity, this_machine
-from pushsaga_ray.cluster.last_words import last_words
+from pushsaga_ray.cluster.exit_message import last_words
 from pushsaga_ray.cluster.placement import Placement, needs_ray, place, usable
+from pushsaga_ray.config.inputs import Inputs
 from pushsaga_ray.errors import InputError, RunError, size_text
-from pushsaga_ray.results.folder import Folder
-from pushsaga_ray.training import memory
-from pushsaga_ray.training.inputs import Inputs
-from pushsaga_ray.training.network import Network
-from pushsaga_ray.training.problem import Problem
-from pushsaga_ray.training.progress import Reporter
-from pushsaga_ray.training.workers import ActorLost, LocalWorkers, WorkerPool
+from pushsaga_ray.node import memory
+from pushsaga_ray.node.network import Network
+from pushsaga_ray.node.problem import Problem
+from pushsaga_ray.node.workers import ActorLost, LocalWorkers, WorkerPool
+from pushsaga_ray.progress import Reporter
+from pushsaga_ray.storage.folder import Folder
 
 if TYPE_CHECKING:
     from pushsaga_ray.cluster.workers import RayWorkers
@@ -48,7 +48,7 @@ class RayLauncher:
         settings = self._inputs.settings
         if self._is_private or not self._on_ray:
             if settings.device != "cpu":
-                from pushsaga_ray.models.torch_code import require_device
+                from pushsaga_ray.torch.code import require_device
 
                 require_device(settings.device)
             elif problem is not None and not settings.pin:

@@ -8,7 +8,7 @@ import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.methods.exchange import DISAGREEMENT, Pieces, fill
+from pushsaga_ray.mixing.exchange import DISAGREEMENT, Pieces, fill
 
 NUMBER = struct.Struct("<q")
 """A link opens with its sender's number, and each message with its length."""

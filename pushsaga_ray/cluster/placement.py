@@ -10,13 +10,13 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.cluster.capacity import Capacity, Host
 from pushsaga_ray.compiled import usable_threads
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, size_text, unknown
 from pushsaga_ray.graphs.cut import cut
 from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.node import memory
+from pushsaga_ray.node.problem import Problem
 from pushsaga_ray.text import fold
-from pushsaga_ray.training import memory
-from pushsaga_ray.training.problem import Problem
 
 WORK_A_THREAD = 50_000
 """The numbers that a round must touch for each thread, or starting it costs more than it gains."""

@@ -21,7 +21,7 @@ from pushsaga_ray.cluster import open_files
 from pushsaga_ray.cluster.local_links import Inlets, Outlet, framed
 from pushsaga_ray.cluster.resending import Link, Resender
 from pushsaga_ray.errors import RunError
-from pushsaga_ray.methods.exchange import Exchange, Wiring, fill
+from pushsaga_ray.mixing.exchange import Exchange, Wiring, fill
 from pushsaga_ray.usercode import private_folder
 
 TAG = struct.Struct("<16sqq")

@@ -14,11 +14,11 @@ from pushsaga_ray.cluster import internals
 from pushsaga_ray.cluster.actor import NodeActor
 from pushsaga_ray.cluster.placement import PIN_SHARE, ActorSpec, Placement
 from pushsaga_ray.cluster.transports import Alone, Direct, Refs, Transport
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.settings import Settings
+from pushsaga_ray.control.step_rule import Schedule
 from pushsaga_ray.errors import PushSagaError, RunError
-from pushsaga_ray.methods.exchange import Wiring
-from pushsaga_ray.methods.steps import Schedule
-from pushsaga_ray.training.workers import ActorLost
+from pushsaga_ray.mixing.exchange import Wiring
+from pushsaga_ray.node.workers import ActorLost
 from pushsaga_ray.usercode import Shipment, unsendable
 
 

@@ -13,13 +13,13 @@ from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.normalisation import Normalisation
 from pushsaga_ray.data.options import RULES
 from pushsaga_ray.data.pixels import on_byte_scale
-from pushsaga_ray.data.schema import Schema
+from pushsaga_ray.data.schema.schema import Schema
+from pushsaga_ray.data.schema.units import Moments
 from pushsaga_ray.data.table import Table
-from pushsaga_ray.data.units import Moments
 from pushsaga_ray.errors import InputError
 
 if TYPE_CHECKING:
-    from pushsaga_ray.data.items import Items
+    from pushsaga_ray.torch.data.items import Items
 
 _CELLS_A_CHUNK = 1_000_000
 _ROUNDING = 1e-14

@@ -12,18 +12,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.data import disclosure, sources
-from pushsaga_ray.data.agreement import agree
-from pushsaga_ray.data.categories import cells_of, recounted
-from pushsaga_ray.data.codebook import Cells, Codebook
+from pushsaga_ray.data import disclosure
 from pushsaga_ray.data.encoder import Encoder, Survey, fit_encoder, merge, small_constant, survey
-from pushsaga_ray.data.mismatches import mismatches
 from pushsaga_ray.data.options import RULES, ReadOptions
-from pushsaga_ray.data.outline import ColumnOutline, Outline, outline
-from pushsaga_ray.data.schema import Schema, require_finite
-from pushsaga_ray.data.shares import holds_shares, noting_odd_trials
+from pushsaga_ray.data.read import sources
+from pushsaga_ray.data.schema.agreement import agree
+from pushsaga_ray.data.schema.categories import cells_of, recounted
+from pushsaga_ray.data.schema.codebook import Cells, Codebook
+from pushsaga_ray.data.schema.mismatches import mismatches
+from pushsaga_ray.data.schema.outline import ColumnOutline, Outline, outline
+from pushsaga_ray.data.schema.schema import Schema, require_finite
+from pushsaga_ray.data.schema.shares import holds_shares, noting_odd_trials
+from pushsaga_ray.data.schema.values import matches
 from pushsaga_ray.data.table import Label, Table
-from pushsaga_ray.data.values import matches
 from pushsaga_ray.data.weighting import ClassWeight, checked_weights, class_weights, with_roles
 from pushsaga_ray.errors import InputError, counted, detail, some, unknown, withholding
 from pushsaga_ray.text import fold

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.encoder import Encoder
-from pushsaga_ray.data.schema import Schema
+from pushsaga_ray.data.schema.schema import Schema
 from pushsaga_ray.errors import InputError, unknown
 from pushsaga_ray.text import fold
 

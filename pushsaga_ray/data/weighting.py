@@ -8,7 +8,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.schema import Schema
+from pushsaga_ray.data.schema.schema import Schema
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.errors import InputError, some, unknown
 from pushsaga_ray.text import fold

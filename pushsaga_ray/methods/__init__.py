@@ -1,1 +1,1 @@
-"""How it is trained: estimators, mixing, the round, step sizes and stopping."""
+"""The round, the public interface of a method, and the methods themselves."""

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.methods.channels import Channels
+from pushsaga_ray.gradients.compiled import Gradients
+from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
-from pushsaga_ray.methods.exchange import Exchanges
-from pushsaga_ray.methods.gradients import Gradients
 from pushsaga_ray.methods.method import Method, Request, Variables
-from pushsaga_ray.methods.mistakes import Checks
-from pushsaga_ray.methods.mixing import Mixer
 from pushsaga_ray.methods.preconditioner import Preconditioned
-from pushsaga_ray.methods.state import State
+from pushsaga_ray.methods.validation import Checks
+from pushsaga_ray.mixing.channels import Channels
+from pushsaga_ray.mixing.exchange import Exchanges
+from pushsaga_ray.mixing.mixer import Mixer
 
 _FURTHER_CALL = 1 << 40
 """Added to the round for each further gradient in it, which so draws a sample of its own."""

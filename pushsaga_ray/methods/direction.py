@@ -1,7 +1,7 @@
 """What a node descends along: its w itself, or what a preconditioner or an optimiser makes of w."""
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.methods.state import State
+from pushsaga_ray.gradients.state import State
 
 
 class Direction:

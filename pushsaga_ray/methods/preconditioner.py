@@ -13,8 +13,8 @@ from numba import prange
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device, reduction
+from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
-from pushsaga_ray.methods.state import State
 from pushsaga_ray.models.eigen import Eigen
 from pushsaga_ray.models.rows import dot
 

@@ -12,9 +12,9 @@ from numba import prange
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device
+from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
 from pushsaga_ray.methods.preconditioner import Preconditioner
-from pushsaga_ray.methods.state import State
 from pushsaga_ray.models.rows import dot
 from pushsaga_ray.threads import one_blas_thread
 

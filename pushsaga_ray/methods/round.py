@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.gradients.compiled import Gradients
+from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
-from pushsaga_ray.methods.exchange import Exchanges
-from pushsaga_ray.methods.gradients import Gradients
-from pushsaga_ray.methods.mixing import Mixer
 from pushsaga_ray.methods.sleep import Resting
-from pushsaga_ray.methods.state import State
+from pushsaga_ray.mixing.exchange import Exchanges
+from pushsaga_ray.mixing.mixer import Mixer
 
 
 def run_round(

@@ -9,9 +9,9 @@ from pushsaga_ray.cluster import connection
 from pushsaga_ray.cluster.capacity import cluster_capacity
 from pushsaga_ray.errors import PushSagaError, RunError, counted
 from pushsaga_ray.paper.experiment import Options
-from pushsaga_ray.results.folder import Folder
-from pushsaga_ray.results.record import Record
-from pushsaga_ray.training.progress import Reporter
+from pushsaga_ray.progress import Reporter
+from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.record import Record
 
 
 def records_of(
@@ -35,8 +35,8 @@ def _run_all(
 ) -> None:
     import ray
 
-    from pushsaga_ray.training import memory
-    from pushsaga_ray.training.problem import Problem
+    from pushsaga_ray.node import memory
+    from pushsaga_ray.node.problem import Problem
     from pushsaga_ray.tuning.store import Pools, running_store
 
     pools = Pools({"actors": "auto", "quiet": True})
@@ -69,7 +69,7 @@ def _run_all(
 
 def _run_case(options: Options, store: Any) -> Record:
     from pushsaga_ray.api import execute
-    from pushsaga_ray.config import Settings
+    from pushsaga_ray.config.settings import Settings
     from pushsaga_ray.tuning.store import pool_from
 
     settings = Settings.create(**options, actors="auto", quiet=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pushsaga_ray.methods.catalog import METHODS
 from pushsaga_ray.paper.experiment import Case, Claim, Experiment, Options, Runs, Scale, curves
-from pushsaga_ray.results.record import Record
+from pushsaga_ray.storage.record import Record
 
 _METHODS = ("gp", "addopt", "sgp", "saddopt", "push-saga")
 _STEPS = {"digits": 2.0, "MNIST": 4.16, "CIFAR-10": 2.0}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pushsaga_ray.results.record import Record
+from pushsaga_ray.storage.record import Record
 
 Options = dict[str, Any]
 Runs = dict[str, dict[str, Record]]
@@ -74,7 +74,7 @@ def curves(views: Sequence[tuple[str, str | None]] = (("epoch", None),)) -> Call
     """The figure with each of these views of each panel."""
 
     def figure(runs: Runs) -> Any:
-        from pushsaga_ray.results import plots
+        from pushsaga_ray.reports import plots
 
         drawing, axes = plots.panels(len(runs) * len(views))
         for ax, (panel, view) in zip(axes, ((p, v) for p in runs for v in views), strict=True):

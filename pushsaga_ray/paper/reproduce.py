@@ -8,11 +8,11 @@ from pushsaga_ray.errors import InputError, unknown
 from pushsaga_ray.paper import convergence, independence, links, neural, speedup, unreliable
 from pushsaga_ray.paper.cases import records_of
 from pushsaga_ray.paper.experiment import Claim, Runs, Scale
-from pushsaga_ray.results.folder import Folder
-from pushsaga_ray.results.lock import locked
-from pushsaga_ray.results.page import Section, page
-from pushsaga_ray.results.record import as_csv
-from pushsaga_ray.training.progress import lines_for
+from pushsaga_ray.progress import lines_for
+from pushsaga_ray.reports.page import Section, page
+from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.lock import locked
+from pushsaga_ray.storage.record import as_csv
 
 EXPERIMENTS = {
     "exponential": convergence.EXPONENTIAL,
@@ -81,7 +81,7 @@ def _source(path: Any) -> str:
 
 
 def _save(result: Reproduction, folder: Folder) -> None:
-    from pushsaga_ray.results import plots
+    from pushsaga_ray.reports import plots
 
     sections, verdicts = [], [(False, _QUICK)] * result.quick
     for name, runs in result.runs.items():

@@ -6,7 +6,7 @@ import numpy as np
 
 from pushsaga_ray.methods.catalog import METHODS
 from pushsaga_ray.paper.experiment import Case, Claim, Experiment, Runs, Scale
-from pushsaga_ray.results.record import Record
+from pushsaga_ray.storage.record import Record
 
 _CENTRAL = {"push-saga": "saga", "sgp": "sgd", "saddopt": "sgd"}
 _TARGETS = {
@@ -72,7 +72,7 @@ def _claims(runs: Runs) -> list[Claim]:
 
 
 def _figure(runs: Runs) -> Any:
-    from pushsaga_ray.results import plots
+    from pushsaga_ray.reports import plots
 
     drawing, axes = plots.panels(2)
     style = plots.styles(METHODS[name].title for name, _ in _speedups(runs))

@@ -1,1 +1,1 @@
-"""What a run leaves: its folder, the result object, plots and the report."""
+"""What a run returns: the result and its model."""

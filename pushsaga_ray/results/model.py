@@ -11,19 +11,19 @@ import numpy as np
 from scipy import special
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.config import Settings
-from pushsaga_ray.data import sources
+from pushsaga_ray.config.inputs import read_options
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.chunks import spans
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.normalisation import Normalisation
-from pushsaga_ray.data.schema import Schema, require_finite
+from pushsaga_ray.data.read import sources
+from pushsaga_ray.data.schema.schema import Schema, require_finite
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.weighting import with_roles
 from pushsaga_ray.errors import InputError, counted, printable, some
 from pushsaga_ray.models.families import BINOMIAL
-from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
+from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.text import fold
-from pushsaga_ray.training.inputs import read_options
 
 _ROWS_A_CHUNK = 4096
 _VECTORS = ("fill", "centre", "scale")

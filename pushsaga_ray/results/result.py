@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, printable
-from pushsaga_ray.results.coefficients import FIGURES, Layout
-from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.inference.coefficients import FIGURES, Layout
 from pushsaga_ray.results.model import Model
-from pushsaga_ray.results.record import Record, verdict
+from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.record import Record, verdict
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,14 +85,14 @@ class Result:
         """Draw the gap, or else the objective, against epochs. Returns the matplotlib figure."""
         from matplotlib import pyplot
 
-        from pushsaga_ray.results import plots
+        from pushsaga_ray.reports import plots
 
         ax = ax or pyplot.subplots(layout="constrained")[1]
         plots.draw(ax, {plots.name_of(self.record): self.record})
         return ax.figure
 
     def save(self, folder: Folder) -> None:
-        from pushsaga_ray.results import plots, report
+        from pushsaga_ray.reports import plots, report
 
         with folder.writing("model.npz") as file:
             self.model.save(file)

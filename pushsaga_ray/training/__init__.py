@@ -1,1 +1,1 @@
-"""A run without Ray: blocks of nodes, the driver, the step-size controller and recovery."""
+"""The driver: epochs, metrics and recovery."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from pushsaga_ray.arrays import Array, Matrix
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.normalisation import declared
 from pushsaga_ray.data.site import Description
@@ -34,7 +34,7 @@ def architecture(settings: Settings, encoder: Encoder, stored: Mapping[str, Arra
     """`stored` is what a trained torch model holds beside z."""
     classes = len(encoder.schema.classes or ())
     if settings.is_torch:
-        from pushsaga_ray.models.torch_trial import tried_module
+        from pushsaga_ray.torch.trial import tried_module
 
         s = settings
         return tried_module(s.model, s.loss, encoder.schema, s.dtype, s.device, s.seed, stored)

@@ -7,14 +7,14 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.control.controller import StepController
+from pushsaga_ray.control.preconditioned import PreconditionedController
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
-from pushsaga_ray.training.controller import StepController
+from pushsaga_ray.node.network import Measurement, Network, norm
+from pushsaga_ray.node.problem import Problem
+from pushsaga_ray.node.workers import ActorLost
+from pushsaga_ray.progress import Reporter
 from pushsaga_ray.training.interrupts import Interrupt
-from pushsaga_ray.training.network import Measurement, Network, norm
-from pushsaga_ray.training.preconditioning import PreconditionedController
-from pushsaga_ray.training.problem import Problem
-from pushsaga_ray.training.progress import Reporter
-from pushsaga_ray.training.workers import ActorLost
 
 _SECONDS_A_SLICE = 1.0
 """The driver gets control back about this often, to notice an interrupt."""

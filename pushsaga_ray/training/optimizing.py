@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.usercode import imported
 
 _MOMENTUM = 0.9
@@ -20,8 +20,8 @@ def optimizing(s: Settings, model: Any, plain_step: float, rounds_an_epoch: floa
     """`plain_step` is the automatic one of `sgd`."""
     if not s.has_optimizer:
         return Optimizing(plain_step, None)
-    from pushsaga_ray.methods.torch_optimizer import Recipe
-    from pushsaga_ray.methods.torch_optimizers import OPTIMIZERS
+    from pushsaga_ray.torch.optimizer import Recipe
+    from pushsaga_ray.torch.optimizers import OPTIMIZERS
 
     step = None if isinstance(s.step_size, str) else s.step_size
     factory, scheduler = _code(s.optimizer, "--optimizer"), _code(s.schedule, "--schedule")
@@ -37,7 +37,7 @@ def optimizing(s: Settings, model: Any, plain_step: float, rounds_an_epoch: floa
 
 
 def _named(params: Any, name: str, beta: float, decay: float) -> Any:
-    from pushsaga_ray.methods.torch_optimizers import OPTIMIZERS
+    from pushsaga_ray.torch.optimizers import OPTIMIZERS
 
     return OPTIMIZERS[name].make(params, beta, decay)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.training.problem import Problem
+from pushsaga_ray.node.problem import Problem
 
 Ask = Callable[..., list[Any]]
 """`Network.ask`."""

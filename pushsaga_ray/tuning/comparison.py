@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.results import plots
+from pushsaga_ray.reports import plots
 from pushsaga_ray.tuning.ranking import TUNED, Trial
 
 COSTS = ("round", "gradient_evaluations", "bytes_sent", "seconds")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.graphs.graph import Graph
 
 TUNED = ("step_size", "step_decay", "batch_size", "arguments")

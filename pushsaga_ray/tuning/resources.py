@@ -8,7 +8,7 @@ from ray.tune import PlacementGroupFactory
 from pushsaga_ray.cluster import internals
 from pushsaga_ray.cluster.capacity import cluster_capacity, settled_capacity
 from pushsaga_ray.cluster.placement import pinned_bundles
-from pushsaga_ray.config import Settings
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError
 
 PLACED_BY = ("device", "actors", "shards", "pin", "transport")

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from pushsaga_ray.errors import RunError, counted, printable, size_text
 from pushsaga_ray.graphs.spectrum import graph_constants
-from pushsaga_ray.results.folder import Folder
-from pushsaga_ray.results.page import Section, page, text_table
-from pushsaga_ray.results.record import as_csv, write_config
+from pushsaga_ray.reports.page import Section, page, text_table
+from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.record import as_csv, write_config
 from pushsaga_ray.tuning.ranking import TUNED, Trial, grouped, rank, winners
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class SweepResult:
 
     def plot(self) -> Any:
         """For each row, the epochs to the tolerance, and where each step ended."""
-        from pushsaga_ray.results import plots
+        from pushsaga_ray.reports import plots
 
         figure, (left, right) = plots.panels(2)
         rows = grouped(self.all_trials, lambda trial: trial.key(without=(*TUNED, "seed")))
@@ -96,7 +96,7 @@ class SweepResult:
         return figure
 
     def save(self, folder: Folder) -> None:
-        from pushsaga_ray.results import plots, report
+        from pushsaga_ray.reports import plots, report
 
         folder.write("sweep.csv", as_csv(self.table))
         folder.write("trials.csv", as_csv(self.trials))

@@ -14,12 +14,12 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from pushsaga_ray.cluster import internals
 from pushsaga_ray.cluster.capacity import cluster_capacity
-from pushsaga_ray.config import Settings, as_arguments
+from pushsaga_ray.config.inputs import DECIDED_BY, Inputs, absolute_paths, load_pool
+from pushsaga_ray.config.settings import Settings, as_arguments
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.graph import Graph
-from pushsaga_ray.training.inputs import DECIDED_BY, Inputs, absolute_paths, load_pool
-from pushsaga_ray.training.problem import Problem, pooled_optimum
+from pushsaga_ray.node.problem import Problem, pooled_optimum
 from pushsaga_ray.usercode import Shipment, unsendable
 
 _HEAD = "node:__internal_head__"

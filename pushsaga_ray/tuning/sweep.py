@@ -11,14 +11,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pushsaga_ray.config import MAY_CHANGE_ON_RESUME
+from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME
 from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, counted
 from pushsaga_ray.methods.catalog import METHODS, Method, as_algorithm, method_of
-from pushsaga_ray.results.folder import FORMAT_VERSION, Folder, require_known_format
-from pushsaga_ray.results.lock import locked
-from pushsaga_ray.results.record import RUN_FILES, SWEEP_STATE, as_csv
+from pushsaga_ray.progress import Reporter, lines_for
+from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_format
+from pushsaga_ray.storage.lock import locked
+from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, as_csv
 from pushsaga_ray.text import read_toml
-from pushsaga_ray.training.progress import Reporter, lines_for
 from pushsaga_ray.tuning.ranking import TUNED, Trial, winners
 from pushsaga_ray.tuning.result import SweepResult
 from pushsaga_ray.tuning.space import Space, expand, with_arguments
@@ -111,7 +111,7 @@ def _history_file(trial: Trial) -> str:
 
 class _Search:
     def __init__(self, space: Space, folder: Folder | None, reporter: Reporter) -> None:
-        from pushsaga_ray.training.inputs import absolute_paths
+        from pushsaga_ray.config.inputs import absolute_paths
         from pushsaga_ray.tuning.store import Pools
 
         self._folder, self.reporter = folder, reporter
@@ -121,13 +121,13 @@ class _Search:
         self.trials = [self._checked(number, space) for number in range(len(space.trials))]
         for options in (self._pools.fixed, *self._changes):
             if hasattr(options.get("model"), "named_parameters"):
-                from pushsaga_ray.models.torch_code import copied
+                from pushsaga_ray.torch.code import copied
 
                 options["model"] = copied(options["model"])  # a pickle would drop its hooks
 
     def _checked(self, number: int, space: Space) -> Trial:
         from pushsaga_ray.cluster.launcher import network_for
-        from pushsaga_ray.training import memory
+        from pushsaga_ray.node import memory
 
         changes = self._changes[number]
         labels = {name: _label(space, name, value) for name, value in space.trials[number].items()}

@@ -10,12 +10,12 @@ from typing import Any
 from ray import tune
 
 from pushsaga_ray.cluster.launcher import network_for
-from pushsaga_ray.config import check_keys
-from pushsaga_ray.results.checkpoints import Checkpoints
-from pushsaga_ray.results.folder import Folder
+from pushsaga_ray.config.inputs import Inputs, absolute_paths
+from pushsaga_ray.config.settings import check_keys
+from pushsaga_ray.progress import Reporter
+from pushsaga_ray.storage.checkpoints import Checkpoints
+from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.training.driver import Driver
-from pushsaga_ray.training.inputs import Inputs, absolute_paths
-from pushsaga_ray.training.progress import Reporter
 from pushsaga_ray.tuning.resources import PLACED_BY, gpu_request
 from pushsaga_ray.tuning.store import Pools, code_for, inputs_from, refuse_watching, start_store
 

@@ -1,0 +1,1 @@
+"""The options: declaring them, checking what goes with what, and resolving them."""

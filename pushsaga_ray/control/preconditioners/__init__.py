@@ -1,0 +1,1 @@
+"""Ways to form P from the curvature that the nodes send."""

@@ -1,0 +1,1 @@
+"""Readers: from files, folders and objects to tables."""

@@ -1,0 +1,126 @@
+"""From whatever the user gave as data to tables."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.read import image_folder, images
+from pushsaga_ray.data.read.in_memory import from_arrays, from_dataset, is_frame
+from pushsaga_ray.data.table import Split, Table
+from pushsaga_ray.errors import InputError, unknown
+from pushsaga_ray.text import natural_key, stem
+
+
+def is_named(source: Any) -> bool:
+    return isinstance(source, str) and source.strip().lower() in images.NAMES
+
+
+def read(source: Any, options: ReadOptions) -> Split:
+    if is_named(source):
+        return images.read_named(source.strip().lower())
+    if isinstance(source, str) and not source.strip():
+        raise InputError("The name of the data is empty. Give a data set, a file or a folder.")
+    if isinstance(source, str | Path):
+        return _read_path(Path(source).expanduser(), options)
+    source = _collected(source)
+    if any(kind.__name__ == "Dataset" for kind in type(source).__mro__):
+        if options.lazy:
+            from pushsaga_ray.torch.data.datasets import read_dataset
+
+            return read_dataset(source, options), None
+        return from_dataset(source, options), None
+    if is_frame(source):
+        from pushsaga_ray.data.read.frames import from_frame
+
+        return from_frame(source, "the DataFrame", options), None
+    if not options.labelled:
+        return _read_arrays(source, None, "X", options), None
+    if isinstance(source, tuple | list) and len(source) in (2, 4) and source[1] is not None:
+        train = _read_arrays(source[0], source[1], "the data", options)
+        if len(source) == 2:
+            return train, None
+        return train, _read_arrays(source[2], source[3], "the test data", like(train, options))
+    raise InputError(
+        "data is a name, a path, (X, y), (X, y, X_test, y_test), a DataFrame or a torch Dataset; "
+        f"got {type(source).__name__}."
+    )
+
+
+def like(train: Table, options: ReadOptions) -> ReadOptions:
+    """The options for test rows: those of the training rows, with all that was guessed there."""
+    is_lazy = train.items is not None
+    options = replace(options, lazy=is_lazy, shape=train.shape, augment=False)
+    options = options if is_lazy else replace(options, target=train.target)
+    if not options.rules.guesses or train.kind != "table":
+        return options
+    columns = {train.target or "": train.labels} | train.columns
+    spelled = [name for name, c in columns.items() if c and (c.words or c.is_category)]
+    return replace(
+        options,
+        categorical=(*options.categorical, *spelled),
+        declared=tuple(name for name, c in train.columns.items() if c.is_category),
+        header=options.header if train.has_header else False,
+        encoding=train.encoding or options.encoding,
+        borrows_encoding=bool(train.encoding),
+        expected=tuple(train.columns) if train.has_header else (),
+    )
+
+
+def shard_paths(patterns: str | Sequence[str]) -> dict[str, str]:
+    """Each site's name and file. A path without wildcards need not exist on this host."""
+    paths: list[Path] = []
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        path = Path(pattern).expanduser().absolute()
+        is_glob = glob.has_magic(pattern) and not path.exists()
+        found = glob.glob(str(Path(pattern).expanduser())) if is_glob else [str(path)]
+        if not found:
+            raise InputError(f"--shards {pattern!r} matches no file.")
+        paths += [Path(name).absolute() for name in found]
+    paths.sort(key=lambda path: natural_key(str(path)))
+    for names in ([stem(path) for path in paths], [path.parent.name for path in paths]):
+        if len(set(names)) == len(paths) > 0:
+            return dict(zip(names, map(str, paths), strict=True))
+    raise InputError("Each shard needs a name of its own: its file's, or else its folder's.")
+
+
+def _read_path(path: Path, options: ReadOptions) -> Split:
+    if image_folder.holds_images(path) or (image_folder.is_image(path.name) and path.exists()):
+        return image_folder.read_images(path, options)
+    if path.is_dir():
+        return images.read_idx_folder(path)
+    if not path.exists() and "*" in str(path):
+        raise InputError(f"{path}: no such file. For one file a node, use --shards {str(path)!r}.")
+    if not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise unknown("data set or file", str(path), images.NAMES)
+    from pushsaga_ray.data.read.formats import read_file
+
+    return read_file(path, options)
+
+
+def _collected(source: object) -> object:
+    if not type(source).__module__.startswith("pyarrow"):
+        return source
+    from pushsaga_ray.data.read.arrow_types import collected
+
+    return collected(source)
+
+
+def _read_arrays(X: Any, y: Any, origin: str, options: ReadOptions) -> Table:
+    X = _collected(X)
+    if not (options.lazy and _has_parts(X, y, options)):
+        return from_arrays(X, y, origin, options)
+    from pushsaga_ray.torch.data.datasets import Columns, read_dataset
+
+    return read_dataset(Columns(X, y), replace(options, target=None), origin)
+
+
+def _has_parts(X: Any, y: Any, options: ReadOptions) -> bool:
+    """Whether X is several inputs of a module: a dict, or a tuple of arrays that are no rows."""
+    if not isinstance(X, tuple):
+        return isinstance(X, Mapping)
+    return options.layout[0] == "tuple" if y is None else np.shape(y)[:1] != (len(X),)

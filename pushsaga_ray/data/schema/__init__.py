@@ -1,0 +1,1 @@
+"""What the sites agree on: columns, categories and labels."""

@@ -1,0 +1,1 @@
+"""Estimates of a node's gradient: full, sampled, SAGA, SVRG and SARAH."""

@@ -1,0 +1,223 @@
+"""Gradient estimators for the compiled models.
+
+For the drawn mini-batch j of a node, every estimator is
+
+    g⁺ = ∇f_j(z) − (an older gradient of f_j) + (the mean of the older gradients) + μz.
+
+`Sampled` remembers nothing, `Saga` a table, and `Svrg` one older point. The full gradient is
+`Sampled` with a single batch. The penalty's gradient μz is exact and never tabled.
+"""
+
+from typing import Any, NamedTuple
+
+from numba import prange
+
+from pushsaga_ray import draws
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.compiled import Kernel, device, method
+from pushsaga_ray.gradients.state import State
+from pushsaga_ray.models.losses import to_slopes
+from pushsaga_ray.models.rows import Rows, Shards
+
+
+class Work(NamedTuple):
+    """Scratch space, a row for each thread. `change` is all zeros between uses."""
+
+    new: Array
+    old: Array
+    change: Array
+    factors: int
+
+
+class Sampled(NamedTuple):
+    mean: Array
+    """One row of zeros."""
+
+    @method
+    def recall(
+        self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
+    ) -> None:
+        """Write the factors of row r's older gradient into `old`, which starts as zeros."""
+
+    @method
+    def older_mean(self, i: int) -> tuple[Array, bool]:
+        """Node i's mean of older gradients, and whether the drawn batch replaces its own."""
+        return self.mean[0], False
+
+    @method
+    def remember(self, i: int, r: int, new: Array) -> None:
+        """Keep row r's factors, while the memory is filled."""
+
+    @method
+    def renews(self, i: int, x: Array, scale: float, first: bool, chance: bool) -> bool:
+        """Whether to fill the memory anew at this point."""
+        return False
+
+
+class Saga(NamedTuple):
+    table: Array
+    """For each row, the factors of its gradient when it was last drawn."""
+    mean: Array
+
+    @method
+    def recall(
+        self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
+    ) -> None:
+        entry = self.table[r]
+        for c in range(len(new)):
+            old[c], entry[c] = entry[c], new[c]
+
+    @method
+    def older_mean(self, i: int) -> tuple[Array, bool]:
+        return self.mean[i], True
+
+    @method
+    def remember(self, i: int, r: int, new: Array) -> None:
+        for c in range(len(new)):
+            self.table[r, c] = new[c]
+
+    @method
+    def renews(self, i: int, x: Array, scale: float, first: bool, chance: bool) -> bool:
+        return first
+
+
+class Svrg(NamedTuple):
+    """Loopless SVRG: the snapshot moves to z with probability 1 / batches each round."""
+
+    snapshot: Array
+    mean: Array
+
+    @method
+    def recall(
+        self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
+    ) -> None:
+        factors_at(model, rows, shards, r, self.snapshot[i], 1.0, old)
+
+    @method
+    def older_mean(self, i: int) -> tuple[Array, bool]:
+        return self.mean[i], False
+
+    @method
+    def remember(self, i: int, r: int, new: Array) -> None:
+        pass
+
+    @method
+    def renews(self, i: int, x: Array, scale: float, first: bool, chance: bool) -> bool:
+        if first or chance:
+            for c in range(len(x)):
+                self.snapshot[i, c] = x[c] * scale
+        return first or chance
+
+
+@Kernel
+def estimate(
+    memory: Any,
+    model: Any,
+    rows: Rows,
+    shards: Shards,
+    state: State,
+    penalty: Array,
+    work: Work,
+    tracking: bool,
+    seed: int,
+    k: int,
+    first: bool,
+    awake: Array,
+) -> None:
+    """Lines 4 to 8 of Algorithm 1 for the nodes `awake`. `first` fills the memory beforehand."""
+    threads, nodes = len(work.change), len(shards.nodes)
+    for thread in prange(threads):
+        new, old = work.new[thread, : work.factors], work.old[thread, : work.factors]
+        change = work.change[thread]
+        for i in range(thread * nodes // threads, (thread + 1) * nodes // threads):
+            if not awake[i]:
+                continue
+            x, scale = state.x[i], 1.0 / state.y[i, 0]  # line 4
+            end, batches = shards.starts[i + 1], shards.batches[i]
+            if first and memory.renews(i, x, scale, True, False):
+                _fill(memory, model, rows, shards, i, x, scale, new, old, change)
+            rows.fetch(_drawn(shards, (i + 1) % nodes, seed, k + (i + 1) // nodes))
+            for r in range(_drawn(shards, i, seed, k), end, batches):  # line 5
+                if r + batches < end:
+                    rows.fetch(r + batches)
+                factors_at(model, rows, shards, r, x, scale, new)
+                memory.recall(model, rows, shards, i, r, new, old)  # line 7
+                model.add_change(rows, r, new, old, change)
+            mean, replaces = memory.older_mean(i)
+            share = 1.0 / (end - shards.starts[i])
+            settle(  # lines 6 and 8
+                state, i, change, batches * share, mean, share * replaces, penalty, tracking
+            )
+            chance = draws.uniform(seed, draws.SNAPSHOT, shards.nodes[i], k) * batches < 1
+            if memory.renews(i, x, scale, False, chance):
+                _fill(memory, model, rows, shards, i, x, scale, new, old, change)
+
+
+@device
+def settle(
+    state: State,
+    i: int,
+    change: Array,
+    gain: float,
+    mean: Array,
+    blend: float,
+    penalty: Array,
+    tracking: bool,
+) -> None:
+    """In one pass: g⁺ = gain × change + mean + μz;  w += g⁺ − g;  mean += blend × change."""
+    x, w, g = state.x[i], state.w[i], state.g[i]
+    number = x.dtype.type
+    scale, to_g, to_mean = number(1.0 / state.y[i, 0]), number(gain), number(blend)
+    for c in range(len(g)):
+        fresh = to_g * change[c] + mean[c] + penalty[c] * (scale * x[c])
+        if tracking:
+            w[c] += fresh - g[c]
+        g[c] = fresh
+        if blend:
+            mean[c] += to_mean * change[c]
+        change[c] = 0
+
+
+@device
+def factors_at(
+    model: Any, rows: Rows, shards: Shards, r: int, x: Array, scale: float, f: Array
+) -> None:
+    """The factors of row r's gradient at z = scale × x."""
+    model.forward(rows, r, x, scale, f)
+    if len(shards.offsets):
+        f[0] += shards.offsets[r]
+    to_slopes(model.loss, f[: model.outputs], shards.labels[r], shards.weights[r])
+    model.backward(x, scale, f)
+
+
+@device
+def _drawn(shards: Shards, i: int, seed: int, k: int) -> int:
+    """The first row of the batch that node i draws for round k."""
+    chance = draws.uniform(seed, draws.SAMPLE, shards.nodes[i], k)
+    return int(shards.starts[i] + int(chance * shards.batches[i]))
+
+
+@device
+def _fill(
+    memory: Any,
+    model: Any,
+    rows: Rows,
+    shards: Shards,
+    i: int,
+    x: Array,
+    scale: float,
+    new: Array,
+    zeros: Array,
+    total: Array,
+) -> None:
+    """Make every older gradient of node i the one at z = scale × x."""
+    for c in range(len(zeros)):
+        zeros[c] = 0
+    for r in range(shards.starts[i], shards.starts[i + 1]):
+        factors_at(model, rows, shards, r, x, scale, new)
+        memory.remember(i, r, new)
+        model.add_change(rows, r, new, zeros, total)
+    mean, _ = memory.older_mean(i)
+    for c in range(len(mean)):
+        mean[c] = total[c] / (shards.starts[i + 1] - shards.starts[i])
+        total[c] = 0

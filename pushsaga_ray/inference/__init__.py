@@ -1,0 +1,1 @@
+"""After training: coefficients, standard errors and test figures."""

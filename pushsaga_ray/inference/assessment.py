@@ -1,0 +1,205 @@
+"""The step after training: the coefficient table, the fit, the test, and each site's part."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.errors import some
+from pushsaga_ray.inference.coefficients import Layout, Row, why_no_table
+from pushsaga_ray.inference.held_out import KEYS, held_out_figures
+from pushsaga_ray.inference.standard_errors import MOST_BYTES, MOST_PARAMETERS, StandardErrors
+from pushsaga_ray.inference.sums import Fit
+from pushsaga_ray.models.families import GAUSSIAN, POISSON
+from pushsaga_ray.node.network import Network
+from pushsaga_ray.node.workers import ActorLost
+from pushsaga_ray.threads import one_blas_thread
+
+_MOST_TERMS = 20_000
+"""A longer table is only made when `result.coefficients` asks for it."""
+_PENALIZED = (
+    "No standard errors: a penalty shrinks the estimates, so the usual errors and p-values would "
+    "mislead. To get them, train with --l2 0 and no L1 penalty."
+)
+
+
+class Assessment:
+    """`figures` and `run_notes` go into the summary, and `rows` are the table."""
+
+    def __init__(self, network: Network, z: Array, status: str, lacks_optimum: bool) -> None:
+        problem = self._problem = network.problem
+        self._network, self._ask, self._z = network, partial(network.ask, "ask_sums"), z
+        self._lacks_optimum = lacks_optimum
+        self._figures: Row = dict.fromkeys(
+            ("deviance", "null_deviance", "aic", "dispersion", *KEYS)
+        )
+        sites = zip(problem.graph.names, problem.rows.tolist(), strict=True)
+        self._sites: list[Row] = [{"site": name, "rows": rows} for name, rows in sites]
+        self.notes: list[str] = []
+        self.rows: list[Row] = []
+        self._table: Row | None = None
+        if status == "diverged":
+            return
+        is_linear = why_no_table(problem.settings, problem.data.encoder) is None
+        steps = {
+            "table": self._estimate if is_linear and len(z) <= _MOST_TERMS else None,
+            "test figures": self._test if problem.data.test_rows else None,
+            "standard errors and deviance": self._infer if is_linear else None,
+        }
+        with one_blas_thread(), np.errstate(all="ignore"):
+            for what, step in list(steps.items())[: 1 if status == "interrupted" else None]:
+                try:
+                    if step is not None:
+                        step()
+                except ActorLost:
+                    raise
+                except Exception as error:  # the trained model is worth more than any of this
+                    self.notes.append(
+                        f"The {what} could not be worked out ({str(error) or repr(error)}). The "
+                        "model is whole, and resuming the run tries again."
+                    )
+
+    @property
+    def figures(self) -> Row:
+        table = self._table and self._table | {"notes": self.notes}
+        return _plain(self._figures) | {"table": table, "sites": list(map(_plain, self._sites))}
+
+    @property
+    def run_notes(self) -> list[str]:
+        """Whoever fits bare arrays with a penalty expects no errors, and is spared that note."""
+        is_table = self._problem.data.encoder.schema.kind == "table"
+        return [note for note in self.notes if is_table or note != _PENALIZED]
+
+    def _estimate(self) -> None:
+        settings, encoder = self._problem.settings, self._problem.data.encoder
+        layout = self._layout = Layout(settings, encoder)
+        self.rows = layout.rows(layout.estimates(self._z))
+        schema, (columns, base) = encoder.schema, layout.references
+        ratio = "rate ratio" if self._problem.family is POISSON else None
+        outcome = schema.target or "the label"
+        if schema.shares:
+            ratio, outcome = "odds ratio", f"{outcome}, a share of successes"
+        elif schema.classes and base is not None:
+            ratio, others = "odds ratio", [c for i, c in enumerate(schema.classes) if i != base]
+            each = others[0] if len(others) == 1 else "each class"
+            outcome += f": {each} against {schema.classes[base]}"
+        self._table = {
+            "outcome": outcome,
+            "ratio": ratio,
+            "references": [f"{name}={schema.categories[name][i]}" for name, i in columns.items()],
+        }
+
+    def _test(self) -> None:
+        if self._problem.settings.is_torch:
+            return
+        classes = len(self._problem.data.encoder.schema.classes or ())
+        pooled, sites = held_out_figures(self._ask, self._z, classes)
+        self._figures |= {key: pooled.get(key) for key in KEYS}
+        for site, figures in zip(self._sites, sites, strict=True):
+            site |= figures
+        if classes == 2 and (least := self._problem.settings.min_cell):
+            self.notes.append(
+                "Under --min-cell the pooled AUC comes from merged bins, and leaves out any site "
+                f"with fewer than {least} test rows of a class."
+            )
+
+    def _infer(self) -> None:
+        problem, weight, size = self._problem, self._problem.data.weight, len(self._z)
+        parts: list[Fit] = self._ask("fit", self._z)
+        fit = Fit(*np.sum(parts, axis=0))
+        for site, part in zip(self._sites, parts, strict=True):
+            site |= {"weight": part.weight, "deviance": weight * part.deviance}
+        self._figures |= {
+            "deviance": weight * fit.deviance,
+            "null_deviance": weight * self._null_deviance(),
+            "dispersion": None if problem.family and problem.family.scaled else 1.0,
+        }
+        if problem.settings.is_penalized:
+            self.notes.append(_PENALIZED)
+        elif size > MOST_PARAMETERS or 8 * len(parts) * size**2 > MOST_BYTES:
+            self.notes.append(
+                f"No standard errors: they need every node's whole Hessian, which is too large "
+                f"for {size:,} parameters on {len(parts):,} nodes. Use fewer terms."
+            )
+        else:
+            errors = StandardErrors(problem, self._layout, self._ask, self._z, fit)
+            self.rows = errors.rows(self._lacks_optimum)
+            self._figures["dispersion"] = errors.dispersion
+            self.notes += errors.notes
+            if errors.information is not None:
+                self._figures["aic"] = self._aic(fit, errors)
+                self.notes += self._cautions(errors)
+                for site, share in zip(self._sites, errors.information, strict=True):
+                    site["information"] = share
+
+    def _aic(self, fit: Fit, errors: StandardErrors) -> float | None:
+        """A dispersion is not counted as a parameter. That of a user's family has no likelihood."""
+        family, rows = self._problem.family, self._problem.rows.sum()
+        if family is GAUSSIAN:
+            misfit = rows * (np.log(2 * np.pi * fit.deviance / rows) + 1) - fit.misfit
+            return float(misfit + 2 * errors.parameters)
+        if family and family.scaled:
+            return None
+        data = self._problem.data
+        ways = sum(self._ask("arrangements", data.weight)) if data.encoder.schema.shares else 0
+        return float(2 * (data.weight * fit.misfit - ways + errors.parameters))
+
+    def _null_deviance(self) -> float:
+        """By Newton's method on the intercept. Only offsets or a user's family take any steps."""
+
+        def expand(level: Array) -> list[Any]:
+            return [sum(parts) for parts in zip(*self._ask("constant", level), strict=True)]
+
+        family, outputs = self._problem.family, self._problem.model.outputs
+        if family is None:
+            level = np.log((1 / outputs - expand(np.zeros(outputs))[1]).clip(1e-300))
+        else:
+            weights, means, _, offsets = np.array(self._network.ask_costs("moments")).T
+            level = np.array([family.link(weights @ means) - weights @ offsets])
+        level = np.nan_to_num(level, posinf=0, neginf=0)
+        least, step = math.inf, 0 * level
+        for _ in range(100):
+            deviance, gradient, hessian = expand(level - step)
+            if not deviance <= least * (1 + 1e-14):
+                if not step.any():
+                    break
+                step = step / 2
+                continue
+            level, least = level - step, deviance
+            step = np.linalg.lstsq(hessian, gradient, rcond=1e-12)[0]
+            if gradient @ step <= 1e-13 * least:
+                return float(least)
+        return math.nan
+
+    def _cautions(self, errors: StandardErrors) -> Iterator[str]:
+        problem, s = self._problem, self._problem.settings
+        if problem.data.filled:
+            yield (
+                f"Empty cells in {some(problem.data.filled, 10)} were filled with the mean. The "
+                "errors treat them as measured, and so can be too small. --complete-rows leaves "
+                "such rows out."
+            )
+        if s.robust:
+            return
+        if s.weighting == "node" or s.class_weight:
+            yield "The weights of nodes or classes are not precisions, so use --robust errors."
+        has_shares = problem.data.encoder.schema.shares
+        if (problem.family is POISSON or has_shares) and errors.pearson > 1.5:
+            model = "binomial" if has_shares else "Poisson"
+            yield (
+                f"The counts vary {errors.pearson:.3g} times as much as a {model} model allows, "
+                "so the errors are too small. Use --robust."
+            )
+
+
+def _plain(figures: Row) -> Row:
+    """As JSON holds them."""
+    return {
+        name: (float(value) if math.isfinite(value) else None)
+        if isinstance(value, float)
+        else value
+        for name, value in figures.items()
+    }

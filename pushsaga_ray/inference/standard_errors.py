@@ -1,0 +1,139 @@
+"""The table of a model without a penalty, from the curvature that the nodes sum at its optimum."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.errors import some
+from pushsaga_ray.inference.coefficients import Layout, Row
+from pushsaga_ray.inference.covariance import Inverse, basis, inverse
+from pushsaga_ray.inference.sums import Fit
+from pushsaga_ray.models.eigen import eigen
+from pushsaga_ray.node.problem import Problem
+
+MOST_PARAMETERS, MOST_BYTES = 1500, 400e6
+"""For which the nodes are asked for whole Hessians."""
+_NEAR = 0.1
+"""In standard errors, how far from the optimum the estimates may be."""
+
+
+class StandardErrors:
+    """Weights are read as R's glm reads them: they scale a row's precision, not its number."""
+
+    def __init__(
+        self, problem: Problem, layout: Layout, ask: Callable[..., list[Any]], z: Array, fit: Fit
+    ) -> None:
+        self._problem, self._layout, self._ask, self._z, self._fit = problem, layout, ask, z, fit
+        self.notes: list[str] = []
+        terms, classes = layout.terms, len(layout.outputs)
+        moments, gradients, self._hessians = zip(*ask("curvature", z), strict=True)
+        moment, design = sum(moments), terms.design.toarray()
+        design[-1] -= terms.centre @ design / problem.data.encoder.constant
+        lengths = np.sqrt(np.diag(moment)) @ np.abs(design)
+        root = self._root(moment, "moment_along") @ design * (lengths > 0)
+        self._sizes = np.linalg.norm(root, axis=0)
+        self._basis = kept, _, shares = basis(root, lengths)
+        self._kept = np.tile(kept, classes)
+        self._design = np.kron(layout.outputs.T, design[:, kept])
+        self._gradient = sum(gradients) @ self._design
+        self._coefficients = (layout.coefficients(z) @ shares.T).ravel()
+        self._to_units = np.kron(np.eye(classes), terms.to_units.toarray()[np.ix_(kept, kept)])
+        self.parameters = int(self._kept.sum())
+        self._freedom = int(problem.rows.sum()) - self.parameters
+        self._is_scaled = problem.family is not None and problem.family.scaled
+        self.information: list[float] | None = None
+        """Each node's share of it: the sum of its rows' leverages, over the number of terms."""
+
+    @property
+    def pearson(self) -> float:
+        """Pearson's χ² for each degree of freedom."""
+        freedom = self._freedom if self._freedom > 0 else math.nan
+        return self._problem.data.weight * self._fit.pearson / freedom
+
+    @property
+    def dispersion(self) -> float:
+        return self.pearson if self._is_scaled else 1.0
+
+    def rows(self, lacks_optimum: bool) -> list[Row]:
+        """Also fills in `notes` and `information`."""
+        self._name_collinear()
+        estimates, errors = np.full((2, len(self._kept)), np.nan)
+        estimates[self._kept] = self._to_units @ self._coefficients
+        errors[self._kept] = self._errors(lacks_optimum)
+        is_t = self._is_scaled and not self._problem.settings.robust
+        return self._layout.rows(estimates, errors, max(self._freedom, 0) * is_t)
+
+    def _root(self, H: Array, along: str) -> Array:
+        dtype = str(self._problem.settings.dtype)
+        return eigen(H, lambda V: sum(self._ask(along, V)), dtype).root()
+
+    def _errors(self, lacks_optimum: bool) -> Array | float:
+        problem, design = self._problem, self._design
+        flat = 1e-8 if lacks_optimum or problem.settings.classifies else 1e-14
+        root = self._root(sum(self._hessians), "hessian_along") @ design
+        inverted = inverse(root, self._basis.root, flat)
+        unbounded = inverted.is_unbounded(self._to_units)
+        if reason := self._obstacle(inverted, unbounded, lacks_optimum):
+            self.notes.append(reason)
+            return math.nan
+        if unbounded.any():
+            self.notes.append(
+                f"Separation: no finite estimate exists for {self._named(unbounded)}, since some "
+                "rows are predicted without error. Those estimates only show where the run "
+                "stopped, and have no standard error. Merge rare values, --drop the column, or "
+                "leave out --l2 0."
+            )
+        lifted = design @ inverted.factor
+        spread, covariance = self._to_units @ inverted.factor, lifted @ lifted.T
+        traces = [np.sum(H * covariance) for H in self._hessians]
+        if not math.isclose(sum(traces), lifted.shape[1], rel_tol=1e-8):  # nearly collinear terms
+            traces = [np.trace(H) for H in self._ask("hessian_along", lifted)]
+        self.information = [trace / lifted.shape[1] for trace in traces]
+        if problem.settings.robust:
+            scatter = sum(self._ask("gradient_scatter", self._z, lifted))
+            variances = np.sum(spread @ scatter * spread, axis=1)
+        else:
+            variances = np.sum(spread**2, axis=1) * self.dispersion / problem.data.weight
+        return np.where(unbounded, np.nan, np.sqrt(variances.clip(0)))
+
+    def _obstacle(self, inverted: Inverse, unbounded: Array, lacks_optimum: bool) -> str | None:
+        """Why no term has a standard error."""
+        square = np.sum((self._gradient @ inverted.factor) ** 2)
+        distance = np.sqrt(square * self._problem.data.weight / self.dispersion)
+        if lacks_optimum and not (unbounded.any() and distance <= _NEAR):
+            sizes = np.r_[0, self._sizes[self._basis.kept][1:]]
+            effects = np.abs(self._coefficients.reshape(-1, len(sizes)) * sizes).ravel()
+            return (
+                "Separation: the terms predict some or all rows without error, above all "
+                f"{self._named(effects >= effects.max() / 2)}. No finite estimates exist, and so "
+                "no standard errors. Use fewer terms, or leave out --l2 0."
+            )
+        is_exact = not distance <= _NEAR and self._fit.pearson < 1e-16 * np.sum(
+            self._coefficients**2
+        )
+        if self._is_scaled and (self._freedom <= 0 or is_exact):
+            return "No standard errors: the terms fit every row exactly."
+        if not distance <= _NEAR:
+            return (
+                f"No standard errors: the run ended {distance:.2g} of them from the optimum. "
+                "Resume it with more --epochs or a smaller --tolerance."
+            )
+        return None
+
+    def _name_collinear(self) -> None:
+        names, (kept, _, shares) = np.array(self._layout.terms.names), self._basis
+        sizes, found = self._sizes, []
+        for j in np.flatnonzero(~kept):
+            others = names[kept][np.abs(shares[:, j]) * sizes[kept] > 1e-5 * sizes[j]].tolist()
+            found.append(f"{names[j]} (with {some(others or ['intercept'])})")
+        if found:
+            self.notes.append(
+                f"Collinear, and so without an estimate: {some(found, 10)}. The other estimates "
+                "are those of the model without these terms, which predicts the same."
+            )
+
+    def _named(self, chosen: Array) -> str:
+        return some(np.array(self._layout.names)[self._kept][chosen].tolist(), 10)

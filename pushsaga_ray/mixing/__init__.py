@@ -1,0 +1,1 @@
+"""Mixing over reliable, compressed and lossy links."""

@@ -1,0 +1,71 @@
+"""The blocks of a run as the driver sees them, and the lone block of a run without Ray."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from pushsaga_ray.control.step_rule import Schedule
+from pushsaga_ray.mixing.exchange import Wiring
+from pushsaga_ray.node.block import Block
+from pushsaga_ray.node.problem import Problem
+
+
+class ActorLost(Exception):
+    """An actor died or hangs. New workers can go on from a checkpoint."""
+
+
+class WorkerPool(Protocol):
+    def call(self, name: str, arguments: dict[int, tuple[Any, ...]]) -> list[Any]:
+        """Call a method of `Block` on the blocks given, each with its arguments."""
+
+    def tell(self, name: str, *arguments: Any) -> None:
+        """Call every block, without the round trip of an answer. A block does as it is told in
+        order, and the next `call` or `settle` raises any failure.
+        """
+
+    def settle(self) -> None:
+        """Wait until the blocks have done all that they were told."""
+
+    def connect(self, wirings: Sequence[Wiring]) -> None: ...
+
+    def advance(self, first: int, end: int, schedule: Schedule) -> None:
+        """Tell all blocks to run the rounds from `first` up to `end`."""
+
+    def close(self) -> None: ...
+
+
+class Launcher(Protocol):
+    """Decides where the blocks run. Its `problem` is None while shards are unopened."""
+
+    placement: Any
+
+    def check(self, problem: Problem | None) -> None:
+        """Refuse at once what cannot run."""
+
+    def start(self, problem: Problem | None) -> WorkerPool: ...
+
+    def require_room(self, problem: Problem) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class LocalWorkers:
+    def __init__(self) -> None:
+        self._block = Block()
+
+    def call(self, name: str, arguments: dict[int, tuple[Any, ...]]) -> list[Any]:
+        return [getattr(self._block, name)(*values) for values in arguments.values()]
+
+    def tell(self, name: str, *arguments: Any) -> None:
+        getattr(self._block, name)(*arguments)
+
+    def settle(self) -> None:
+        """It has done everything at once."""
+
+    def connect(self, wirings: Sequence[Wiring]) -> None:
+        """A lone block has no edge to another."""
+
+    def advance(self, first: int, end: int, schedule: Schedule) -> None:
+        self._block.run_alone(first, end, schedule)
+
+    def close(self) -> None:
+        self._block = Block()

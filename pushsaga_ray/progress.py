@@ -1,0 +1,127 @@
+"""What a run says while it works: a bar on a terminal, and plain lines elsewhere."""
+
+import math
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pushsaga_ray.errors import printable
+from pushsaga_ray.observers import Observer
+
+_SECONDS_A_LINE = 2.0
+
+
+class Reporter:
+    """Says nothing, but keeps the notes."""
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        self.observers: list[Observer] = []
+        self._observed: int | None = None
+
+    def observe(self, history: Sequence[Mapping[str, Any]]) -> bool:
+        """Show the observers what is new to them. True if one of them stops the run."""
+        seen, self._observed = self._observed, max(history[-1]["epoch"], self._observed or 0)
+        for observer in self.observers if seen is None else ():
+            observer.begin(history)
+        is_new = seen is not None and self._observed > seen
+        return is_new and True in [observer.observe(history[-1]) for observer in self.observers]
+
+    def note(self, text: str) -> None:
+        """Something that the user should know, and that the run folder keeps."""
+        self.notes.append(text)
+        self.say(text)
+
+    def say(self, text: str) -> None: ...
+
+    def status(self, text: str) -> None:
+        """A phase of start-up."""
+
+    def waiting(self, text: str) -> None:
+        """A phase that lasts longer than it should."""
+
+    def epoch(self, history: Sequence[Mapping[str, Any]], share: float | None) -> None:
+        """`share` is the part of the run that is done, as far as can be told."""
+
+    def close(self) -> None: ...
+
+
+class Lines(Reporter):
+    _last = -math.inf
+
+    def say(self, text: str) -> None:
+        print(printable(text), file=sys.stderr, flush=True)
+
+    def waiting(self, text: str) -> None:
+        self._now_and_then(text, 10)
+
+    def epoch(self, history: Sequence[Mapping[str, Any]], share: float | None) -> None:
+        self._now_and_then(_describe(history[-1], share), _SECONDS_A_LINE)
+
+    def _now_and_then(self, text: str, seconds: float) -> None:
+        if time.monotonic() - self._last >= seconds:
+            self._last = time.monotonic()
+            self.say(text)
+
+
+class Bar(Reporter):
+    def __init__(self) -> None:
+        from rich import console, progress
+
+        super().__init__()
+        self._bar = progress.Progress(
+            progress.BarColumn(20),
+            progress.TextColumn("{task.description}", markup=False),
+            console=console.Console(stderr=True),
+            transient=True,
+        )
+        self._task = self._bar.add_task("Reading the data", total=None)
+        self._bar.start()
+
+    def say(self, text: str) -> None:
+        self._bar.console.print(printable(text), markup=False, highlight=False, soft_wrap=True)
+
+    def status(self, text: str) -> None:
+        self._bar.update(self._task, description=printable(text, keep=""))
+
+    waiting = status
+
+    def epoch(self, history: Sequence[Mapping[str, Any]], share: float | None) -> None:
+        text = _describe(history[-1], share)
+        self._bar.update(self._task, description=text, total=1, completed=share or 0)
+
+    def close(self) -> None:
+        self._bar.stop()
+
+
+def reporter_for(quiet: bool) -> Reporter:
+    if quiet:
+        return Reporter()
+    return Bar() if sys.stderr.isatty() else Lines()
+
+
+def lines_for(quiet: bool) -> Reporter:
+    return Reporter() if quiet else Lines()
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.{int(seconds < 10)}f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def seconds_left(seconds: float, share: float | None) -> float | None:
+    return seconds * (1 - share) / share if share and share < 1 else None
+
+
+def _describe(row: Mapping[str, Any], share: float | None) -> str:
+    parts = [f"epoch {row['epoch']}"]
+    parts += [
+        f"objective {row['objective']:.6g}" if row["gap"] is None else f"gap {row['gap']:.1e}"
+    ]
+    if row["test_accuracy"] is not None:
+        parts += [f"test accuracy {row['test_accuracy']:.3f}"]
+    if left := seconds_left(row["seconds"], share):
+        parts += [f"about {duration(left)} left"]
+    return "  ".join(parts)

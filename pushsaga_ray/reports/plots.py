@@ -1,0 +1,211 @@
+"""Figures, and the rule that gives each curve its colour and marker."""
+
+import io
+import textwrap
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.methods.catalog import METHODS
+from pushsaga_ray.storage.record import Record
+
+_COLOURS = (
+    *("#D55E00", "#CC79A7", "#0072B2", "#009E73", "#E69F00", "#56B4E9", "#000000"),
+    *("#882255", "#999933", "#332288"),
+)
+"""Okabe and Ito's palette without its yellow, and three of Paul Tol's."""
+_MARKERS = "oPs^DvXp<*>"
+DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 3)), (0, (4, 4)))
+AXES = {
+    "epoch": "epochs",
+    "round": "rounds",
+    "gradient_evaluations": "gradient evaluations",
+    "bytes_sent": "bytes sent",
+    "seconds": "seconds",
+    "gap": "gap F(z̄) − F*",
+    "gap_bound": "bound on the gap F(z̄) − F*",
+    "objective": "objective",
+    "gradient_norm": "gradient norm",
+    "consensus_error": "consensus error",
+    "test_accuracy": "test accuracy",
+}
+LEAST_GAP = 1e-16
+_MOST_DRAWN_LINKS = 50_000
+
+
+def styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """A colour and a marker for each name in one figure.
+
+    The title of a built-in method gets those of its place in the catalog, so it looks the same
+    from figure to figure. Any other name, or one whose colour is taken, gets the next free one.
+    """
+    place = {method.title: i for i, method in enumerate(METHODS.values())}
+    found, colours, markers = {}, Counter[str](), Counter[str]()
+    for name in sorted(dict.fromkeys(names), key=lambda name: place.get(name, len(place))):
+        colour = _least_used(_COLOURS, colours, place.get(name, 0))
+        marker = _least_used(_MARKERS, markers, place.get(name, 0))
+        found[name] = {"color": colour, "marker": marker, "markersize": 5}
+    return found
+
+
+def _least_used(choices: Sequence[str], used: Counter[str], first: int) -> str:
+    in_turn = (choices[(first + k) % len(choices)] for k in range(len(choices)))
+    choice = min(in_turn, key=used.__getitem__)
+    used[choice] += 1
+    return choice
+
+
+def name_of(record: Record) -> str:
+    return str(record.summary.get("method") or METHODS[record.config["algorithm"]].title)
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib shows as it is, without reading mathematics into it."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 2) -> tuple[Figure, list[Any]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure((5 * columns, 3.6 * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.grid(alpha=0.25)
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def main_metric(runs: Mapping[str, Record]) -> str:
+    """What the runs stop on. A convex one without F* has a bound on its gap, or its gradient."""
+    if all(run.metrics[0]["gap"] is not None for run in runs.values()):
+        return "gap"
+    if all(row.get("gap_bound") is not None for run in runs.values() for row in run.metrics):
+        return "gap_bound"
+    has_tolerance = all(
+        run.config.get("tolerance", "epochs" not in run.config) for run in runs.values()
+    )
+    return "gradient_norm" if has_tolerance else "objective"
+
+
+def draw(ax: Any, runs: Mapping[str, Record], x: str = "epoch", y: str | None = None) -> None:
+    """A curve for each run. Runs of one method differ in their dashes."""
+    y, seen = y or main_metric(runs), Counter[str]()
+    lines: list[Any] = []
+    style = styles(map(name_of, runs.values()))
+    for run in runs.values():
+        algorithm, values = name_of(run), run.column(y)
+        values = np.where(np.abs(values) < 1e100, values, np.nan)
+        if y == "gap":
+            values = np.maximum(values, LEAST_GAP)
+        dashes = DASHES[seen[algorithm] % len(DASHES)]
+        every = max(len(values) // 8, 1)
+        marks = (len(lines) * every // len(runs), every)
+        lines += ax.plot(run.column(x), values, ls=dashes, markevery=marks, **style[algorithm])
+        seen[algorithm] += 1
+    is_positive = any((line.get_ydata() > 0).any() for line in lines)
+    is_positive &= y != "objective" or not any((line.get_ydata() < 0).any() for line in lines)
+    if y != "test_accuracy" and is_positive:
+        ax.set_yscale("log", nonpositive="mask")
+    label_axes(ax, x, y)
+    labels = [literal(name) + _ending(run) for name, run in runs.items()]
+    ax.legend(lines, labels, fontsize="small", handlelength=3.5, framealpha=0.85)
+
+
+def label_axes(ax: Any, x: str, y: str) -> None:
+    if x in ("bytes_sent", "gradient_evaluations"):
+        ax.xaxis.set_major_formatter(EngFormatter("B" if x == "bytes_sent" else ""))
+    if ax.get_xscale() == "linear":
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=x != "seconds"))
+    ax.set(xlabel=AXES[x], ylabel=AXES[y])
+
+
+def _ending(run: Record) -> str:
+    """A run that overflows at once has no curve to show it."""
+    has_diverged = run.summary["status"] == "diverged"
+    return f"\n(diverged in epoch {run.summary['epochs']})" if has_diverged else ""
+
+
+def figure(runs: Mapping[str, Record], views: Sequence[tuple[str, str | None]] = ()) -> Figure:
+    """A panel for each (x, y) of `views`; by default the main metric against epochs."""
+    views = views or [("epoch", None)]
+    drawing, axes = panels(len(views))
+    for ax, (x, y) in zip(axes, views, strict=True):
+        draw(ax, runs, x, y)
+    return drawing
+
+
+def graph_figure(graph: Graph) -> Figure:
+    """Nodes on their own positions or on a circle. One-way links stand out in orange."""
+    from matplotlib.collections import LineCollection
+
+    n, is_small = graph.nodes, graph.nodes <= 32
+    turn = 2 * np.pi * np.arange(n) / n
+    points = np.c_[np.sin(turn), np.cos(turn)] if graph.positions is None else graph.positions
+    sources, targets = graph.sources[graph.links], graph.targets[graph.links]
+    one_way = ~np.isin(sources * n + targets, targets * n + sources)
+    drawing = Figure((4.6, 4.6))
+    ax: Any = drawing.add_subplot(aspect="equal", frame_on=False, xticks=[], yticks=[])
+    shown = np.flatnonzero(one_way | (sources < targets))
+    shown = shown[:: len(shown) // _MOST_DRAWN_LINKS + 1]
+    ends = np.stack([points[sources[shown]], points[targets[shown]]], axis=1)
+    colours = np.where(one_way[shown], "#D55E00", "#8a8a8a")
+    if is_small and len(shown) <= 200:
+        for (start, end), colour, has_head in zip(ends, colours, one_way[shown], strict=True):
+            arrow = {"arrowstyle": "-|>" if has_head else "-", "shrinkA": 9, "shrinkB": 9}
+            ax.annotate("", end, start, arrowprops=arrow | {"color": colour, "lw": 0.9})
+    else:
+        ax.add_collection(LineCollection(list(ends), colors=colours, linewidths=0.4, alpha=0.7))
+    size, colour = (260.0, "#cfe6f5") if is_small else (3000 / n, "#0072B2")
+    ax.scatter(points[:, 0], points[:, 1], size, color=colour)
+    ax.margins(0.06)
+    if is_small:
+        _name_nodes(ax, graph.names, points)
+    with warnings.catch_warnings(action="ignore"):  # about glyphs that the font lacks
+        below = ax.get_tightbbox().transformed(drawing.transFigure.inverted()).y0 - 0.02
+    key = "orange: one-way links; grey: two-way links"
+    drawing.text(0.51, below, key, ha="center", va="top", fontsize="small")
+    return drawing
+
+
+def _name_nodes(ax: Any, names: Sequence[str], points: Any) -> None:
+    """Short names lie on their nodes. Others lie outside them, and the picture grows to fit."""
+    middle, is_short = (points.min(axis=0) + points.max(axis=0)) / 2, max(map(len, names)) <= 3
+    for name, point in zip(names, points, strict=True):
+        away = (point - middle) / (np.hypot(*(point - middle)) or 1) if len(names) > 1 else (0, 1)
+        x, y = np.multiply(away, not is_short)
+        place = {
+            "ha": "left" if x > 0.1 else "right" if x < -0.1 else "center",
+            "va": "bottom" if y > 0.5 else "top" if y < -0.5 else "center",
+        }
+        if len(names) > 12 and not is_short:  # side by side there is no room, so they fan out
+            angle = np.degrees(np.arctan2(y, x)) + 180 * (x < 0)
+            place = {"ha": "right" if x < 0 else "left", "va": "center", "rotation": angle}
+        text = literal(textwrap.fill(name, 28))
+        offset = {"textcoords": "offset points", "rotation_mode": "anchor"}
+        ax.annotate(text, point, (11 * x, 11 * y), fontsize=8, **offset, **place)
+
+
+def png(drawing: Figure) -> bytes:
+    """A figure without a layout of its own is cut to what it holds."""
+    cut = None if drawing.get_layout_engine() else "tight"
+    return _rendered(drawing, format="png", dpi=120, bbox_inches=cut)
+
+
+def pdf(drawing: Figure) -> bytes:
+    """With TrueType fonts, since publishers refuse Type 3, and without a date."""
+    with rc_context({"pdf.fonttype": 42}):
+        return _rendered(drawing, format="pdf", metadata={"CreationDate": None})
+
+
+def _rendered(drawing: Figure, **options: Any) -> bytes:
+    content = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):  # about glyphs that the font lacks
+        drawing.savefig(content, **options)
+    return content.getvalue()

@@ -1,0 +1,146 @@
+"""report.html for one run, or for several side by side."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pushsaga_ray.config.settings import flag
+from pushsaga_ray.errors import InputError, RunError, size_text
+from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.graphs.spectrum import graph_constants, graph_facts
+from pushsaga_ray.methods.catalog import METHODS, Fused
+from pushsaga_ray.reports import plots
+from pushsaga_ray.reports.model_report import model_sections
+from pushsaga_ray.reports.page import Section, page
+from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.record import Record, verdict
+
+_PLAIN_LINKS: dict[str, Any] = {
+    "compress": "none",
+    "link_use": 1,
+    "link_loss": 0,
+    "link_burst": None,
+}
+_PLAIN_LINKS |= {"link_delay": 0, "node_use": 1}
+
+
+def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] = "report.html") -> str:
+    """Write one page that compares stored runs. `out` is its file, or a folder for it."""
+    if not folders:
+        raise InputError("Name at least one run folder.")
+    places = [Folder(folder) for folder in folders]
+    names = [Path(place.path).name for place in places]
+    names = names if len(set(names)) == len(names) else [str(place) for place in places]
+    records = [Record.load(place) for place in places]
+    runs = {f"{n} ({plots.name_of(r)})": r for n, r in zip(names, records, strict=True)}
+    folder, name = os.path.split(out) if str(out).endswith(".html") else (out, "report.html")
+    Folder(folder or ".").write(name, runs_page(runs))
+    return os.path.join(folder, name)
+
+
+def runs_page(runs: Mapping[str, Record]) -> str:
+    verdicts = [
+        (
+            run.summary["status"] in ("converged", "finished", "stopped"),
+            f"{name}: {verdict(run.summary)}",
+        )
+        for name, run in runs.items()
+    ]
+    sections = model_sections(*runs.values()) if len(runs) == 1 else []
+    sections.append(Section("Convergence", plots.png(plots.figure(runs, _views(runs)))))
+    if any(_links_of(run) for run in runs.values()):
+        sections.append(links_section(runs))
+    shown = {note for section in sections for note in section.cautions}
+    if notes := [
+        f"{name}: " * (len(runs) > 1) + note
+        for name, run in runs.items()
+        for note in run.summary["notes"]
+        if note not in shown
+    ]:
+        sections.append(Section("Notes", text=notes))
+    graphs: dict[bytes, list[str]] = {}
+    for name, run in runs.items():
+        graphs.setdefault(run.graph.sources.tobytes() + run.graph.phases.tobytes(), []).append(name)
+    for names in graphs.values():
+        title = "The graph" + (f" of {', '.join(names)}" if len(graphs) > 1 else "")
+        sections.append(graph_section(title, runs[names[0]].graph))
+    sections.append(settings_section({name: _settings_of(run) for name, run in runs.items()}))
+    title = f"{len(runs)} runs compared" if len(runs) > 1 else f"A run of {name}"
+    return page(title, verdicts, sections)
+
+
+def _views(runs: Mapping[str, Record]) -> list[tuple[str, str]]:
+    """What the runs stopped on comes first. Any other quantity is shown only if it moves."""
+    metric = plots.main_metric(runs)
+    views = [(x, metric) for x in ("epoch", "bytes_sent", "seconds")]
+    if not any(run.summary["bytes_sent"] for run in runs.values()):
+        del views[1]
+    others = ["consensus_error", *["gradient_norm"] * (metric == "objective"), "test_accuracy"]
+    return views + [("epoch", y) for y in others if any(_moves(run, y) for run in runs.values())]
+
+
+def _moves(run: Record, name: str) -> bool:
+    """Whether a curve is more than a first jump and then a flat line. Two points are all jump."""
+    values = run.column(name)
+    later = values[max(len(values) // 4, len(values) > 2) :]
+    return len(set(later[np.isfinite(later)])) > 1
+
+
+def links_section(runs: Mapping[str, Record]) -> Section:
+    """The ratios are to a run on plain links, if there is one."""
+    base = next((name for name, run in runs.items() if not _links_of(run)), None)
+
+    def cost(run: Record, column: str, shown: Callable[[Any], str] = "{:,}".format) -> str:
+        value = run.metrics[-1].get(column) or 0
+        usual = runs[base].metrics[-1].get(column) if base else None
+        return shown(value) + (f" ({value / usual:.3g} times)" if usual else "")
+
+    rows = [
+        {
+            "run": name,
+            "links": _links_of(run) or "whole and reliable",
+            "rounds": cost(run, "round"),
+            "gradients": cost(run, "gradient_evaluations"),
+            "sent": cost(run, "bytes_sent", size_text),
+            "sent a round": size_text(run.summary["bytes_sent"] / max(run.summary["rounds"], 1)),
+        }
+        for name, run in runs.items()
+    ]
+    hint = "For ratios, give `pushsaga report` a run without these options too."
+    return Section("What the links cost", table=rows, text=[] if base else [hint])
+
+
+def _links_of(run: Record) -> str:
+    given = {key: run.config.get(key, plain) for key, plain in _PLAIN_LINKS.items()}
+    return " ".join(f"{flag(key)} {v}" for key, v in given.items() if v != _PLAIN_LINKS[key])
+
+
+def graph_section(title: str, graph: Graph) -> Section:
+    image = plots.png(plots.graph_figure(graph))
+    try:
+        facts = graph_facts(graph, graph_constants(graph))
+    except RunError as error:
+        return Section(title, image, text=[str(error)])
+    return Section(title, image, [{"constant": k, "value": v} for k, v in facts.items()])
+
+
+def _settings_of(run: Record) -> Mapping[str, object]:
+    """`update` orders the built-in round, and says nothing of a method that has its own."""
+    is_fused = isinstance(METHODS.get(str(run.config.get("algorithm"))), Fused)
+    return {key: value for key, value in run.config.items() if key != "update" or is_fused}
+
+
+def settings_section(configs: Mapping[str, Mapping[str, Any]]) -> Section:
+    """Settings that differ between the runs come first."""
+    keys = dict.fromkeys(key for config in configs.values() for key in config)
+    rows = [
+        {"setting": key} | {name: config.get(key) for name, config in configs.items()}
+        for key in keys
+        if any(config.get(key) not in (None, (), [], {}) for config in configs.values())
+    ]
+    return Section(
+        "Settings", table=sorted(rows, key=lambda r: len(set(map(repr, r.values()))) < 3)
+    )

@@ -1,0 +1,132 @@
+"""What is known of a run apart from its model, and the files that hold it."""
+
+import csv
+import io
+import json
+import math
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from pushsaga_ray.errors import InputError, counted, size_text
+from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.inference.coefficients import read_rows
+from pushsaga_ray.storage.folder import Folder, require_known_format
+from pushsaga_ray.text import inert
+
+Row = dict[str, Any]
+
+RUN_FILES = (
+    *("config.toml", "metrics.csv", "summary.json", "model.npz", "state_dict.pt", "graph.npz"),
+    *("checkpoint", "report.html", "convergence.png", "coefficients.csv"),
+)
+SWEEP_STATE = "sweep.json"
+EVENTS, EVENTS_SUFFIX = "tensorboard", ".pushsaga"
+_WHOLE = ("epoch", "round", "bytes_sent", "gradient_evaluations")
+
+
+@dataclass(frozen=True)
+class Record:
+    config: dict[str, Any]
+    summary: dict[str, Any]
+    metrics: list[Row]
+    graph: Graph
+    coefficients: Sequence[Row] = ()
+
+    def column(self, name: str) -> np.ndarray:
+        """One column of the metrics, with NaN where it is empty."""
+        return np.array([row[name] for row in self.metrics], float)
+
+    def save(self, folder: Folder) -> None:
+        graph = self.graph
+        arrays: dict[str, Any] = {} if graph.positions is None else {"positions": graph.positions}
+        arrays |= {name: getattr(graph, name) for name in ("names", "sources", "targets", "phases")}
+        with folder.writing("graph.npz") as file:
+            np.savez_compressed(file, **arrays)
+        write_config(folder, self.config)
+        folder.write("metrics.csv", as_csv(self.metrics))
+        if self.coefficients:
+            folder.write("coefficients.csv", as_csv(self.coefficients))
+        summary = {key: _finite(value) for key, value in self.summary.items()}
+        folder.write("summary.json", json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
+
+    @classmethod
+    def load(cls, folder: Folder) -> "Record":
+        contents = [folder.read(name) for name in ("summary.json", "metrics.csv", "graph.npz")]
+        table = folder.read("coefficients.csv") if folder.has("coefficients.csv") else b""
+        try:
+            summary = json.loads(contents[0])
+            require_known_format(summary["format_version"], str(folder))
+            metrics = [
+                {k: (int if k in _WHOLE else float)(v) if v else None for k, v in row.items()}
+                for row in csv.DictReader(io.StringIO(contents[1].decode("utf-8-sig")))
+            ]
+            arrays = dict(np.load(io.BytesIO(contents[2])))
+            graph = Graph(tuple(arrays.pop("names").tolist()), **arrays)
+            coefficients = read_rows(table)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"A file in {folder} is damaged ({error}). `pushsaga resume {folder.argument}` "
+                "writes it again."
+            ) from None
+        return cls(read_config(folder), summary, metrics, graph, coefficients)
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    """How the run ended, in a line or two."""
+    figures = {
+        "gap {:.2g}": summary["gap"],
+        "gap at most {:.2g}": summary.get("gap_bound") if summary["gap"] is None else None,
+        "objective {:.15g}": summary["objective"],
+        "test accuracy {:.4f}": summary["test_accuracy"],
+        "test AUC {:.4f}": summary.get("test_auc"),
+        "test RMSE {:.4g}": summary.get("test_rmse"),
+        "test R² {:.4f}": summary.get("test_r2"),
+        "step {:g}": summary["step_size"],
+    }
+    text = ", ".join(form.format(value) for form, value in figures.items() if value is not None)
+    kind = "preconditioned round" if summary.get("preconditioned") else "round"
+    return (
+        f"{summary['status'].capitalize()} after {counted(summary['epochs'], 'epoch')} "
+        f"({counted(summary['rounds'], kind)}, {size_text(summary['bytes_sent'])} sent, "
+        f"{summary['train_seconds']:.1f} s): {text}.\n{summary['message']}"
+    ).strip()
+
+
+def event_files(folder: Folder) -> list[str]:
+    """Those that a run wrote for TensorBoard. The user may keep others beside them."""
+    return [name for name in folder.names(EVENTS) if name.endswith(EVENTS_SUFFIX)]
+
+
+def write_config(folder: Folder, config: Mapping[str, Any], name: str = "config.toml") -> None:
+    folder.write(name, tomli_w.dumps(config))
+
+
+def read_config(folder: Folder, name: str = "config.toml") -> dict[str, Any]:
+    try:
+        return tomllib.loads(folder.read(name).decode("utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"{folder}/{name} is not valid TOML: {error}.") from None
+
+
+def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    text = io.StringIO()
+    write_rows(text, [names, *([row.get(name) for name in names] for row in rows)])
+    return text.getvalue()
+
+
+def write_rows(file: Any, rows: Iterable[Iterable[Any]]) -> None:
+    """CSV in which text stays text."""
+    csv.writer(file, lineterminator="\n").writerows(map(inert, row) for row in rows)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""All that imports torch: modules, losses, optimisers and data sets."""

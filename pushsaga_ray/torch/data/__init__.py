@@ -1,0 +1,1 @@
+"""Rows that stay in a torch `Dataset`. The readers import these only when they meet one."""
