@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test lowest lint bench
+.PHONY: install run test lowest lint generate bench
 
 install: .venv/installed
 
@@ -25,10 +25,16 @@ lowest: install
 	PYTHONPATH=$(CURDIR)/build/lowest $(BIN)/pytest --disable-warnings \
 		$(patsubst %,tests/test_%.py,formats files awkward graph_files lower_bounds)
 
+test-fast: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+generate: install
+	$(BIN)/python -m tools.generate
 
 bench: install
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from benchmarks import harness
 from benchmarks.harness import Data
+from pushsaga_ray.node.queries import Snapshot
 from pushsaga_ray.storage.checkpoints import Checkpoints
 from pushsaga_ray.storage.folder import Folder
 
@@ -43,5 +44,5 @@ def run(data: Data) -> Iterator[str]:
                 f"{name}: {more / 1e6:.0f} MB above its usual {usual / 1e6:.0f} MB, for a state of "
                 f"{state / 1e6:.0f} MB: {more / state:.1%} (target: under 25%)"
             )
-        _, more = growth(lambda: copy.deepcopy(driver.network.call("snapshot")))
+        _, more = growth(lambda: copy.deepcopy(driver.network.ask(Snapshot())))
         yield f"for comparison, a copy of all nodes in the driver: {more / 1e6:.0f} MB above"

@@ -15,8 +15,10 @@ import psutil
 
 from pushsaga_ray.cluster.launcher import network_for
 from pushsaga_ray.config.inputs import Inputs, load_pool
-from pushsaga_ray.config.settings import Settings, flag
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.pool import Pool
+from pushsaga_ray.data.source import Dealt
+from pushsaga_ray.errors import flag
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.progress import Reporter
 from pushsaga_ray.training.driver import Driver
@@ -97,10 +99,15 @@ def auto_against(timings: Mapping[str, Timing], placements: Iterable[str]) -> st
 def started(pool: Pool | None = None, **options: Any) -> Iterator[Driver]:
     """A run at round 0, whose actors declare no CPU so that contenders can wait side by side."""
     settings = Settings.create(**{"optimum": False, "epochs": 10**6, "cpus_per_actor": 0} | options)
-    with closing(network_for(Inputs.load(settings, pool), Reporter())) as network:
+    with closing(network_for(Inputs.load(settings, pool).job(), Reporter())) as network:
         driver = Driver(network, Reporter())
         driver.start()
         yield driver
+
+
+def pool_of(network: Network) -> Pool:
+    assert isinstance(network.job.source, Dealt)
+    return network.job.source.pool
 
 
 def training_rows(**options: Any) -> Pool:
@@ -133,7 +140,7 @@ class Solver:
 def solver(**options: Any) -> Iterator[Solver]:
     pool = None if "shards" in options else training_rows(**options)
     settings = Settings.create(cpus_per_actor=0, **options)
-    with closing(network_for(Inputs.load(settings, pool), Reporter())) as network:
+    with closing(network_for(Inputs.load(settings, pool).job(), Reporter())) as network:
         network.launch()
         yield Solver(network)
 

@@ -28,7 +28,8 @@ peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) 
 print(time.perf_counter() - began, time.process_time() - used, peak - before)
 """
 _OURS = (
-    "import pushsaga_ray as ps, pushsaga_ray.data.read.formats, pushsaga_ray.config.inputs as inputs",
+    "import pushsaga_ray as ps, pushsaga_ray.data.read.formats\n"
+    "import pushsaga_ray.config.inputs as inputs",
     "inputs.load_pool(ps.Settings.create(data=path))",
 )
 _THEIRS = {

@@ -54,7 +54,7 @@ def run(data: Data) -> Iterator[str]:
     shared = harness.network_problem(data.mnist)
     with harness.side_by_side(harness.ON_TWO_CORES, **shared) as drivers:
         contenders = {name: harness.rounds_of(driver, 10) for name, driver in drivers.items()}
-        problem, pool = drivers["auto"].problem, drivers["auto"].network.inputs.pool
+        problem, pool = drivers["auto"].problem, harness.pool_of(drivers["auto"].network)
         assert pool is not None
         few = slice(500 * ROWS_A_NODE)
         A = problem.data.encoder.encode(pool.site.train.take(few), float)

@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.harness import Data
 from pushsaga_ray.api import execute
 from pushsaga_ray.config.inputs import Inputs, load_pool
-from pushsaga_ray.config.settings import OPTIMIZERS, Settings
-from pushsaga_ray.node.problem import Problem
+from pushsaga_ray.config.options import OPTIMIZERS
+from pushsaga_ray.config.settings import Settings
 
 SEEDS = 2
 OPTIONS: dict[str, Any] = {"model": "mlp", "activation": "relu", "train_size": 10_000}
@@ -31,7 +31,9 @@ def run(data: Data) -> Iterator[str]:
     pool = load_pool(shared)
     for (name, options), optimizer in itertools.product(CASES.items(), OPTIMIZERS):
         case = shared.replace(**options, optimizer=optimizer)
-        step = Problem.of(Inputs.load(case, pool)).optimizing.step
+        problem = Inputs.load(case, pool).job().known_problem()
+        assert problem is not None
+        step = problem.control.network_step
         accuracies = [
             np.mean(
                 [

@@ -33,13 +33,13 @@ class Pooled:
 
     def __init__(self, problem: Problem, A: Any, labels: Array) -> None:
         self.problem, self.A, self.labels = problem, A, labels.astype(int)
-        self.has_intercept = not problem.penalty.all()
+        self.has_intercept = not problem.ridge.all()
         X = A[:, :-1] if self.has_intercept else A
         self.X = sparse.csr_matrix(X) if sparse.issparse(X) else np.ascontiguousarray(X)
 
     @classmethod
     def of(cls, network: Network) -> "Pooled":
-        pool, problem = network.inputs.pool, network.problem
+        pool, problem = harness.pool_of(network), network.problem
         assert pool is not None
         return cls(problem, problem.data.encoder.encode(pool.site.train, float), pool.labels)
 

@@ -15,6 +15,7 @@ from sklearn.datasets import load_breast_cancer
 from benchmarks import harness, problems
 from benchmarks.harness import Data, Options
 from benchmarks.peers import Pooled
+from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.node.network import Network
 
 MOST_NEWTON_COLUMNS = 1000
@@ -35,16 +36,16 @@ def named(data: Data) -> dict[str, Options]:
 
 
 def newton_at_a_hub(network: Network, optimum: float, tolerance: float) -> str:
-    penalty = network.problem.penalty
+    penalty = network.problem.ridge
     z = np.zeros(len(penalty))
     if len(z) > MOST_NEWTON_COLUMNS:
         return f"{4 * network.problem.graph.nodes * len(z) ** 2 / 1e6:,.0f} MB a round"
     for rounds in range(100):
-        values, gradients = zip(*network.ask_costs("expand", z), strict=True)
+        values, gradients = zip(*network.each(Cost.expand, z), strict=True)
         if sum(values) + penalty @ z**2 / 2 - optimum <= tolerance:
             numbers = len(z) * (len(z) + 1) // 2 + 2 * len(z)  # half of H, the gradient, and z
             return f"{rounds} rounds, {8 * numbers * len(values) * rounds / 1e6:.2g} MB"
-        H = sum(network.ask_costs("hessian")) + np.diag(penalty)
+        H = sum(network.each(Cost.hessian)) + np.diag(penalty)
         z = z - linalg.lstsq(H, sum(gradients) + penalty * z, cond=1e-15)[0]
     return "no convergence"
 

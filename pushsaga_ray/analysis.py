@@ -1,14 +1,16 @@
 """The paper's theory for a run's settings, without training."""
 
 from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pushsaga_ray.config.settings import Settings
-from pushsaga_ray.control.theory import Theory
+
+if TYPE_CHECKING:
+    from pushsaga_ray.control.theory import Theory
 from pushsaga_ray.errors import InputError
 
 
-def theory(**options: Any) -> Theory:
+def theory(**options: object) -> "Theory":
     """The constants and bounds of Theorem 1, for the options of `run`.
 
     >>> round(theory(data="digits", nodes=4).graph.lam, 4)
@@ -16,18 +18,19 @@ def theory(**options: Any) -> Theory:
     """
     from pushsaga_ray.cluster.launcher import network_for
     from pushsaga_ray.config.inputs import Inputs
-    from pushsaga_ray.control.controller import theory_of
+    from pushsaga_ray.control.theory import theory_of
+    from pushsaga_ray.node.queries import RowSmoothness
     from pushsaga_ray.progress import Reporter
 
     settings = Settings.create(**{"actors": "auto"} | options)
     if not settings.is_convex:
         raise InputError("The theorem needs a convex model: logistic or ridge.")
-    with closing(network_for(Inputs.load(settings), Reporter())) as network:
+    with closing(network_for(Inputs.load(settings).job(), Reporter())) as network:
         network.launch()
-        return theory_of(network.problem, network.smoothness())
+        return theory_of(network.problem, network.ask(RowSmoothness()))
 
 
-def theory_facts(t: Theory) -> dict[str, str]:
+def theory_facts(t: "Theory") -> dict[str, str]:
     matrix = ["  ".join(f"{entry:<12.6g}" for entry in row).rstrip() for row in t.G()]
     regime = "yes" if t.is_big_data else "no"
     return {

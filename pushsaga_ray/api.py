@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from typing import Any
 
 from pushsaga_ray.config.inputs import Inputs
 from pushsaga_ray.config.settings import (
@@ -12,14 +11,15 @@ from pushsaga_ray.config.settings import (
     Settings,
     check_keys,
     fixed_on_resume,
-    flag,
 )
+from pushsaga_ray.config.signature import takes_options
 from pushsaga_ray.data.pool import Pool
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.errors import InputError, flag
 from pushsaga_ray.observers import Callback, Observer
 from pushsaga_ray.progress import reporter_for
 from pushsaga_ray.results.model import Model
 from pushsaga_ray.results.result import Result
+from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.lock import locked
 from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, Record, read_config
@@ -27,8 +27,9 @@ from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, Record, read_con
 Location = str | os.PathLike[str]
 
 
-def run(config: Location | None = None, /, **options: Any) -> Result:
-    """Train one model over a network. The options are those of `pushsaga run --help`.
+@takes_options()
+def run(config: Location | None = None, /, **options: object) -> Result:
+    """Train one model over a network.
 
     >>> result = run(data="digits", nodes=8, topology="ring-plus:0.3", actors="none", quiet=True)
     >>> result.status
@@ -40,14 +41,18 @@ def run(config: Location | None = None, /, **options: Any) -> Result:
     return execute(Settings.create(config, **options))
 
 
-def resume(folder: Location, /, **options: Any) -> Result:
+@takes_options()
+def resume(folder: Location, /, **options: object) -> Result:
     """Go on with a stored run: to its end, for more `epochs`, or under another placement.
 
     Pass again what was a Python object, such as `data` or `model`.
+
+    >>> _ = run(epochs=1, actors="none", quiet=True, out="short")
+    >>> resume("short", epochs=2, quiet=True).epochs
+    2
     """
     check_keys(options)
-    stored = read_config(_run_folder(folder))
-    stored.setdefault("reading", 1)  # Format 1 did not record it.
+    stored = migrations.with_reading(read_config(_run_folder(folder)))
     for name in options.keys() - MAY_CHANGE_ON_RESUME:
         if stored.get(name) != PYTHON_OBJECT and stored.get(name) != options[name]:
             raise fixed_on_resume(flag(name), os.fspath(folder), f"{flag(name)} ...")
@@ -58,8 +63,13 @@ def resume(folder: Location, /, **options: Any) -> Result:
     return execute(Settings.create(**stored | options | {"out": folder}), resuming=True)
 
 
-def load(folder: Location, /, **objects: Any) -> Result:
-    """The result of a stored run. If its model was a Python object, pass it as `model`."""
+def load(folder: Location, /, **objects: object) -> Result:
+    """The result of a stored run. If its model was a Python object, pass it as `model`.
+
+    >>> _ = run(epochs=1, actors="none", quiet=True, out="stored")
+    >>> load("stored").status
+    'finished'
+    """
     place = _run_folder(folder)
     record = Record.load(place)
     needed = {k: v for k, v in record.config.items() if v != PYTHON_OBJECT or k == "model"}
@@ -92,7 +102,8 @@ def execute(
         from pushsaga_ray.cluster.launcher import network_for
         from pushsaga_ray.session import Session
 
-        return Session(network_for(inputs, reporter, nested), reporter, folder, resuming).run()
+        network = network_for(inputs.job(), reporter, nested)
+        return Session(inputs, network, reporter, folder, resuming).run()
 
 
 def _observers(settings: Settings, folder: Folder | None) -> Iterator[Observer]:

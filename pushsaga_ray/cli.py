@@ -13,11 +13,12 @@ from itertools import chain
 from typing import Any, NoReturn, TextIO, get_args
 
 import pushsaga_ray as ps
-from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume, flag
+from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume
 from pushsaga_ray.errors import (
     InputError,
     Interrupted,
     PushSagaError,
+    flag,
     naming_flags,
     printable,
     unknown,

@@ -118,6 +118,10 @@ def reason(error: BaseException) -> str:
     return detail(error, type(error).__name__)
 
 
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among `choices`, with the nearest one suggested."""
     known = list(choices)

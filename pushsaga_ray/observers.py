@@ -1,16 +1,18 @@
 """Whoever watches a run's rows of metrics as they come."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from pushsaga_ray.metrics import Row
+
 
 class Observer:
-    def begin(self, history: Sequence[Mapping[str, Any]]) -> None:
+    def begin(self, history: Sequence[Row]) -> None:
         """With the rows that there are before any training: one, or those of a resumed run."""
 
-    def observe(self, row: Mapping[str, Any]) -> bool:
+    def observe(self, row: Row) -> bool:
         """Each further row once, also where a recovery repeats it. True stops the run."""
         return False
 
@@ -23,6 +25,6 @@ class Callback(Observer):
     def __init__(self, function: Callable[[dict[str, Any]], Any]) -> None:
         self._function = function
 
-    def observe(self, row: Mapping[str, Any]) -> bool:
+    def observe(self, row: Row) -> bool:
         answer = self._function(dict(row))
         return isinstance(answer, bool | np.bool_) and bool(answer)

@@ -3,10 +3,10 @@
 import math
 import sys
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from pushsaga_ray.errors import printable
+from pushsaga_ray.metrics import Row
 from pushsaga_ray.observers import Observer
 
 _SECONDS_A_LINE = 2.0
@@ -20,7 +20,7 @@ class Reporter:
         self.observers: list[Observer] = []
         self._observed: int | None = None
 
-    def observe(self, history: Sequence[Mapping[str, Any]]) -> bool:
+    def observe(self, history: Sequence[Row]) -> bool:
         """Show the observers what is new to them. True if one of them stops the run."""
         seen, self._observed = self._observed, max(history[-1]["epoch"], self._observed or 0)
         for observer in self.observers if seen is None else ():
@@ -41,7 +41,7 @@ class Reporter:
     def waiting(self, text: str) -> None:
         """A phase that lasts longer than it should."""
 
-    def epoch(self, history: Sequence[Mapping[str, Any]], share: float | None) -> None:
+    def epoch(self, history: Sequence[Row], share: float | None) -> None:
         """`share` is the part of the run that is done, as far as can be told."""
 
     def close(self) -> None: ...
@@ -56,7 +56,7 @@ class Lines(Reporter):
     def waiting(self, text: str) -> None:
         self._now_and_then(text, 10)
 
-    def epoch(self, history: Sequence[Mapping[str, Any]], share: float | None) -> None:
+    def epoch(self, history: Sequence[Row], share: float | None) -> None:
         self._now_and_then(_describe(history[-1], share), _SECONDS_A_LINE)
 
     def _now_and_then(self, text: str, seconds: float) -> None:
@@ -87,7 +87,7 @@ class Bar(Reporter):
 
     waiting = status
 
-    def epoch(self, history: Sequence[Mapping[str, Any]], share: float | None) -> None:
+    def epoch(self, history: Sequence[Row], share: float | None) -> None:
         text = _describe(history[-1], share)
         self._bar.update(self._task, description=text, total=1, completed=share or 0)
 
@@ -115,7 +115,7 @@ def seconds_left(seconds: float, share: float | None) -> float | None:
     return seconds * (1 - share) / share if share and share < 1 else None
 
 
-def _describe(row: Mapping[str, Any], share: float | None) -> str:
+def _describe(row: Row, share: float | None) -> str:
     parts = [f"epoch {row['epoch']}"]
     parts += [
         f"objective {row['objective']:.6g}" if row["gap"] is None else f"gap {row['gap']:.1e}"

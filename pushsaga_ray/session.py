@@ -4,26 +4,23 @@ import contextlib
 import time
 from collections.abc import Iterator
 
-import numpy as np
-
 from pushsaga_ray.cluster.connection import address_of
 from pushsaga_ray.cluster.placement import work_a_round
-from pushsaga_ray.control.stopping import SLOW_GRAPH
+from pushsaga_ray.config.inputs import Inputs
+from pushsaga_ray.control.advice import graph_note
 from pushsaga_ray.errors import Interrupted, PushSagaError, RunError, counted
-from pushsaga_ray.inference.assessment import Assessment
-from pushsaga_ray.methods.catalog import Fused
+from pushsaga_ray.features import Feature
 from pushsaga_ray.node import memory
-from pushsaga_ray.node.network import Network, mean_of
+from pushsaga_ray.node.network import Network
 from pushsaga_ray.progress import Reporter, seconds_left
-from pushsaga_ray.results.model import Model
 from pushsaga_ray.results.result import Result
+from pushsaga_ray.results.summary import result_of
 from pushsaga_ray.storage.checkpoints import Checkpoints
-from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder
+from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.lock import LockLost
-from pushsaga_ray.storage.record import RUN_FILES, Record, as_csv, event_files, write_config
+from pushsaga_ray.storage.record import RUN_FILES, as_csv, event_files, write_config
 from pushsaga_ray.training.driver import Driver
 from pushsaga_ray.training.interrupts import deferred_interrupts
-from pushsaga_ray.training.pooling import pooled_buffers
 
 _LEAST_SECONDS_APART = 10.0
 _WORK_TO_CHECKPOINT = 40
@@ -34,18 +31,24 @@ _BYTES_A_SECOND = 200e6
 
 class Session:
     def __init__(
-        self, network: Network, reporter: Reporter, folder: Folder | None, resume: bool = False
+        self,
+        inputs: Inputs,
+        network: Network,
+        reporter: Reporter,
+        folder: Folder | None,
+        resume: bool = False,
     ) -> None:
         self._folder, self._reporter, self._is_ours = folder, reporter, resume
         self._checkpoints = None if folder is None else Checkpoints(folder)
         self.driver = Driver(network, reporter, self._load)
-        self._has_hinted = False
+        self._inputs, self._has_hinted = inputs, False
 
     def run(self) -> Result:
         driver = self.driver
         with contextlib.ExitStack() as deferring, self._naming_resume():
             with contextlib.closing(driver.network):
                 driver.start()
+                self._settings = self._inputs.settled(driver.problem)
                 self._introduce()
                 driver.interrupt = deferring.enter_context(deferred_interrupts())
                 self._open_folder()
@@ -70,7 +73,7 @@ class Session:
             yield
         except (RunError, KeyboardInterrupt) as error:
             if self._folder is not None and self._is_ours and not isinstance(error, LockLost):
-                hint = self._folder.resume_hint(address_of(self.driver.network.inputs.settings))
+                hint = self._folder.resume_hint(address_of(self.driver.network.job.placement))
                 if isinstance(error, KeyboardInterrupt):
                     self._reporter.say(hint)
                 else:
@@ -90,7 +93,7 @@ class Session:
                 self._save_metrics()
         if driver.status != "diverged":
             self._checkpoint()
-        self._result = result_of(driver, self._folder)
+        self._result = result_of(driver, self._settings, self._folder)
 
     def _report(self) -> None:
         driver = self.driver
@@ -106,25 +109,20 @@ class Session:
     def _introduce(self) -> None:
         problem, placement = self.driver.problem, self.driver.network.placement
         settings, graph, classes = (
-            problem.settings,
+            self._settings,
             problem.graph,
             problem.data.encoder.schema.classes,
         )
-        for note in filter(None, [*problem.data.notes, problem.optimizing.note, placement.note]):
+        slow = graph_note(self.driver.controller.stopping.graph_rounds)
+        for note in filter(None, [*problem.data.notes, *problem.notes, placement.note, slow]):
             self._reporter.note(note)
-        if settings.is_convex and (rounds := self.driver.controller.graph_rounds) > SLOW_GRAPH:
-            about = float(f"{rounds:.1g}")
-            self._reporter.note(
-                f"This graph mixes slowly: even an easy problem needs about {about:,.0f} rounds on "
-                "it. More links would help, as in --topology exponential."
-            )
         epoch = self.driver.progress.epoch
         if epoch and settings.epochs is not None and epoch >= settings.epochs:
             self._reporter.say(f"The run is at epoch {epoch}. To go on, give a larger --epochs.")
         self._reporter.say(
             "Preconditioned " * settings.is_preconditioned
             + settings.method.title
-            + f" ({settings.update})" * isinstance(settings.method, Fused)
+            + f" ({settings.update})" * (Feature.FIXED_ROUND in problem.method.features)
             + f" on {problem.rows.sum():,} rows, "
             + (f"{len(classes)} classes, " if classes else "")
             + f"{problem.model.size:,} parameters; "
@@ -141,9 +139,9 @@ class Session:
             self._folder.remove(
                 ["summary.json", "coefficients.csv"] if self._is_ours else RUN_FILES
             )
-            if self.driver.problem.settings.overwrite:
+            if self._settings.overwrite:
                 self._folder.remove(event_files(self._folder))
-            write_config(self._folder, self.driver.problem.settings.stored())
+            write_config(self._folder, self._settings.stored())
             self._is_ours = True
 
     def _load(self, driver: Driver) -> bool:
@@ -154,13 +152,13 @@ class Session:
         return is_found
 
     def _is_checkpoint_due(self) -> bool:
-        if every := self.driver.problem.settings.checkpoint_every:
+        if every := self._settings.checkpoint_every:
             return self.driver.progress.has_passed_multiple(every)
         pause = max(_LEAST_SECONDS_APART, _WORK_TO_CHECKPOINT * self._cost)
         return time.monotonic() - self._checkpointed > pause
 
     def _checkpoint(self) -> None:
-        if self._checkpoints is None or self.driver.problem.settings.checkpoint_every == 0:
+        if self._checkpoints is None or self._settings.checkpoint_every == 0:
             return
         began = time.monotonic()
         self._checkpoints.save(self.driver)
@@ -179,66 +177,11 @@ class Session:
             return
         arithmetic = progress.round * (work_a_round(driver.problem) * 1e-9 + 2e-5)
         left = seconds_left(progress.seconds, driver.share_done) or 0
-        settings = driver.problem.settings
+        settings = self._settings
         stays_apart = settings.shards or settings.pin
-        may_pack = settings.actors != "auto" and not (settings.is_torch or stays_apart)
+        may_pack = settings.actors != "auto" and not (settings.kind.splits_a_node or stays_apart)
         if may_pack and progress.seconds > 10 * arithmetic and progress.seconds + left > 60:
             self._has_hinted = True
             self._reporter.say(
                 "Most of this run is Ray's overhead: --actors auto gives the same numbers sooner."
             )
-
-
-def result_of(driver: Driver, folder: Folder | None = None) -> Result:
-    problem, progress, placement = driver.problem, driver.progress, driver.network.placement
-    status, last = driver.status or "interrupted", progress.history[-1]
-    message = "" if status == "converged" else driver.controller.advice
-    if status == "interrupted" and folder is not None:
-        message = folder.resume_hint(address_of(problem.settings))
-    elif status == "finished" and driver.controller.tolerance:
-        message = "The tolerance has not been reached. Resume with more --epochs."
-    elif status == "finished" and last["objective"] > progress.history[0]["objective"]:
-        message = "The objective has ended above its start. Try a shorter --step-size."
-        if problem.settings.is_torch:
-            message += " If the shards differ much, use GroupNorm in place of any BatchNorm."
-    summary = {
-        "format_version": FORMAT_VERSION,
-        "status": status,
-        "gave_up": status == "stalled"
-        and problem.settings.epochs is None
-        and driver.controller.is_short,
-        "method": problem.settings.method.label,
-        "epochs": progress.epoch,
-        "rounds": progress.round,
-        "step_size": driver.controller.state.step,
-        **driver.controller.summary(),
-        "objective": last["objective"],
-        "optimum": progress.optimum,
-        **{
-            name: last[name]
-            for name in ("gap", "gradient_norm", "consensus_error", "test_accuracy")
-        },
-        "gap_bound": last.get("gap_bound"),
-        "train_seconds": progress.seconds,
-        "bytes_sent": progress.bytes_sent,
-        "actors": len(placement.specs) if placement.transport else 0,
-        "transport": placement.transport,
-        "threads": placement.threads,
-        "recoveries": progress.recoveries,
-        "message": message,
-    }
-    nodes = driver.network.iterates()[0]
-    with np.errstate(all="ignore"):
-        state = {}
-        if problem.settings.is_torch:
-            state = problem.model.stored(pooled_buffers(problem, driver.network.ask))
-        model = Model(
-            mean_of(nodes), np.array(nodes), problem.data.encoder, problem.settings, state
-        )
-    found = Assessment(
-        driver.network, model.z, status, driver.controller.state.trouble == "no optimum"
-    )
-    summary |= found.figures | {"notes": driver.reporter.notes + found.run_notes}
-    config, history = problem.settings.stored(), list(progress.history)
-    record = Record(config, summary, history, problem.graph, found.rows)
-    return Result(record, model, None if folder is None else folder.location)

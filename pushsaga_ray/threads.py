@@ -3,10 +3,13 @@
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+A = TypeVar("A")
+T = TypeVar("T")
 
 _pools = functools.cache(ThreadpoolController)
 
@@ -16,7 +19,7 @@ def one_blas_thread() -> Any:
     return _pools().limit(limits=1, user_api="blas")
 
 
-def each(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
+def each(function: Callable[[A], T], items: Sequence[A], threads: int) -> list[T]:
     """The function of each item. The threads share out the items, never the work on one."""
     quietly = np.errstate(all="ignore")(function)
     with one_blas_thread():

@@ -40,7 +40,7 @@ def train(**options):
 def started(**options):
     """The driver of a run at round 0, to look at the nodes' state."""
     settings = ps.Settings.create(**{"actors": "none", "optimum": False} | options)
-    with closing(network_for(Inputs.load(settings), Reporter())) as network:
+    with closing(network_for(Inputs.load(settings).job(), Reporter())) as network:
         driver = Driver(network, Reporter())
         driver.start()
         yield driver

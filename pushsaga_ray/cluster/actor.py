@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import ray
 
-from pushsaga_ray.control.step_rule import Schedule
 from pushsaga_ray.errors import InputError
+from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import DISAGREEMENT, Exchange, fill
 from pushsaga_ray.node.block import Block
 

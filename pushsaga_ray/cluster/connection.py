@@ -13,8 +13,8 @@ from unittest import mock
 from urllib.parse import urlsplit
 
 from pushsaga_ray.cluster import internals
-from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
+from pushsaga_ray.specs import PlacementSpec
 
 _PRIVATE_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # otherwise Ray swaps 127.0.0.1 for the LAN address
@@ -42,9 +42,9 @@ def is_private(address: str | None) -> bool:
     return not (address or os.environ.get("RAY_ADDRESS") or is_connected())
 
 
-def address_of(settings: Settings) -> str | None:
+def address_of(spec: PlacementSpec) -> str | None:
     """That of a run's cluster. A job has it from an environment that the next shell may lack."""
-    return None if settings.actors == "none" else settings.address or os.environ.get("RAY_ADDRESS")
+    return None if spec.actors == "none" else spec.address or os.environ.get("RAY_ADDRESS")
 
 
 @contextmanager

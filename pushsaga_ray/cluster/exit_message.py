@@ -19,7 +19,7 @@ if not sys.stdin.read(1):
 
 
 @contextmanager
-def last_words(message: str) -> Iterator[None]:
+def exit_message(message: str) -> Iterator[None]:
     """The message is printed if this process ends inside the block."""
     command = [sys.executable, "-I", "-S", "-c", _LISTENER, printable(message)]
     listener = subprocess.Popen(

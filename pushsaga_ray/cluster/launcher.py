@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from pushsaga_ray.cluster import connection, internals
 from pushsaga_ray.cluster.capacity import Capacity, cluster_capacity, settled_capacity, this_machine
-from pushsaga_ray.cluster.exit_message import last_words
+from pushsaga_ray.cluster.exit_message import exit_message
 from pushsaga_ray.cluster.placement import Placement, needs_ray, place, usable
-from pushsaga_ray.config.inputs import Inputs
 from pushsaga_ray.errors import InputError, RunError, size_text
 from pushsaga_ray.node import memory
+from pushsaga_ray.node.job import Job
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.problem import Problem
 from pushsaga_ray.node.workers import ActorLost, LocalWorkers, WorkerPool
@@ -28,30 +28,30 @@ DESERTED_SECONDS = 20.0
 """The wait for a new host when the last one is gone, and nothing says that one will come."""
 
 
-def network_for(inputs: Inputs, reporter: Reporter, nested: bool = False) -> Network:
+def network_for(job: Job, reporter: Reporter, nested: bool = False) -> Network:
     """`nested` is for a run inside a Ray task, which has one CPU."""
-    return Network(inputs, reporter, RayLauncher(inputs, reporter, nested))
+    return Network(job, reporter, RayLauncher(job, reporter, nested))
 
 
 class RayLauncher:
-    """A `Launcher` that uses Ray where the settings call for it."""
+    """A `Launcher` that uses Ray where the options call for it."""
 
     placement: Placement
 
-    def __init__(self, inputs: Inputs, reporter: Reporter, nested: bool) -> None:
-        self._inputs, self._reporter, self._nested = inputs, reporter, nested
+    def __init__(self, job: Job, reporter: Reporter, nested: bool) -> None:
+        self._graph, self._wanted = job.graph, job.placement
+        self._reporter, self._nested = reporter, nested
         self._ray, self._has_started = ExitStack(), False
-        self._is_private = connection.is_private(inputs.settings.address)
-        self._on_ray = needs_ray(inputs.settings, has_cluster=not (self._is_private or nested))
+        self._is_private = connection.is_private(self._wanted.address)
+        self._on_ray = needs_ray(self._wanted, has_cluster=not (self._is_private or nested))
 
     def check(self, problem: Problem | None) -> None:
-        settings = self._inputs.settings
         if self._is_private or not self._on_ray:
-            if settings.device != "cpu":
+            if self._wanted.device != "cpu":
                 from pushsaga_ray.torch.code import require_device
 
-                require_device(settings.device)
-            elif problem is not None and not settings.pin:
+                require_device(self._wanted.device)
+            elif problem is not None and not self._wanted.pin:
                 self._place(problem, this_machine())
 
     def start(self, problem: Problem | None) -> WorkerPool:
@@ -72,7 +72,7 @@ class RayLauncher:
                 )
             self._reporter.status("Starting the actors")
             with ExitStack() as unless_started:
-                workers = RayWorkers(self.placement, self._inputs.settings)
+                workers = RayWorkers(self.placement, self._wanted)
                 unless_started.callback(workers.close)
                 if self._await(workers, began):
                     unless_started.pop_all()
@@ -80,7 +80,7 @@ class RayLauncher:
                     return workers
 
     def require_room(self, problem: Problem) -> None:
-        if not self._on_ray or usable(self._inputs.settings, self._capacity):
+        if not self._on_ray or usable(self._wanted, self._capacity):
             memory.require_room(problem, self._capacity.memory)
 
     def close(self) -> None:
@@ -88,19 +88,18 @@ class RayLauncher:
         self._ray.close()
 
     def _connect(self) -> None:
-        settings = self._inputs.settings
         self._reporter.status("Starting Ray")
-        self._ray.enter_context(connection.connected(settings.address))
-        if settings.device != "cpu" and internals.is_own_ray() and not cluster_capacity().gpus:
-            raise InputError(f"--device {settings.device}: Ray sees no GPU. Use --device cpu.")
+        self._ray.enter_context(connection.connected(self._wanted.address))
+        if self._wanted.device != "cpu" and internals.is_own_ray() and not cluster_capacity().gpus:
+            raise InputError(f"--device {self._wanted.device}: Ray sees no GPU. Use --device cpu.")
         if not self._nested:
             words = (
                 "Error: The run has ended abruptly. Either it was killed, or it has lost Ray: the "
                 "raylet on this host died, or the head did."
             )
-            address = connection.address_of(settings)
-            hint = f" {Folder(settings.out).resume_hint(address)}" if settings.out else ""
-            self._ray.enter_context(last_words(words + hint))
+            address = connection.address_of(self._wanted)
+            hint = f" {Folder(self._wanted.out).resume_hint(address)}" if self._wanted.out else ""
+            self._ray.enter_context(exit_message(words + hint))
 
     def _place(self, problem: Problem | None, capacity: Capacity) -> None:
         if not capacity.hosts:
@@ -108,21 +107,21 @@ class RayLauncher:
                 "Ray has no host left: its last raylet died."
                 + ("" if self._is_private else " Start Ray again.")
             )
-        self._capacity, inputs = capacity, self._inputs
+        self._capacity = capacity
         if problem is not None:
             self.require_room(problem)
         self.placement = place(
-            inputs.settings, inputs.graph, problem, capacity, self._on_ray, self._nested
+            self._wanted, self._graph, problem, capacity, self._on_ray, self._nested
         )
 
     def _await(self, workers: "RayWorkers", began: float) -> bool:
         """Wait until every actor runs. False means that the hosts call for a new plan."""
-        settings, planned = self._inputs.settings, self._capacity
-        is_blind = bool(self._absent(planned)) or not usable(settings, planned)
+        wanted, planned = self._wanted, self._capacity
+        is_blind = bool(self._absent(planned)) or not usable(wanted, planned)
         is_fixed = not (planned.more_cpus or planned.more_gpus)
-        may_squeeze = is_fixed and not is_blind and settings.cpus_per_actor is None
-        is_deserted = is_fixed and self._has_started and is_blind and not settings.pin
-        limit = min(settings.start_timeout, DESERTED_SECONDS if is_deserted else float("inf"))
+        may_squeeze = is_fixed and not is_blind and wanted.cpus_per_actor is None
+        is_deserted = is_fixed and self._has_started and is_blind and not wanted.pin
+        limit = min(wanted.start_timeout, DESERTED_SECONDS if is_deserted else float("inf"))
         waiting, moved = len(workers.actors), time.monotonic()
         while True:
             try:

@@ -10,12 +10,12 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.cluster.capacity import Capacity, Host
 from pushsaga_ray.compiled import usable_threads
-from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, size_text, unknown
 from pushsaga_ray.graphs.cut import cut
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.node import memory
 from pushsaga_ray.node.problem import Problem
+from pushsaga_ray.specs import PlacementSpec
 from pushsaga_ray.text import fold
 
 WORK_A_THREAD = 50_000
@@ -59,24 +59,24 @@ class Placement:
         return f"on {len(self.specs)} actors ({self.transport}){threads}"
 
 
-def needs_ray(settings: Settings, has_cluster: bool) -> bool:
+def needs_ray(wanted: PlacementSpec, has_cluster: bool) -> bool:
     """On one machine nothing beats threads in this process, but shards stay out of the driver."""
-    if settings.actors != "auto":
-        return settings.actors != "none"
-    return bool(has_cluster or settings.shards or settings.pin or settings.transport)
+    if wanted.actors != "auto":
+        return wanted.actors != "none"
+    return bool(has_cluster or wanted.keeps_rows_away or wanted.pin or wanted.transport)
 
 
 def work_a_round(problem: Problem) -> float:
     """Roughly the numbers that a round touches."""
     graph, size = problem.graph, problem.model.size
-    is_preconditioned = problem.settings.is_preconditioned
+    is_preconditioned = problem.control.is_preconditioned
     sampled = (problem.rows / (4 if is_preconditioned else problem.batches)).sum() * size
-    sampled *= problem.data.density if problem.data.is_sparse else 1
+    sampled *= problem.data.stored_share
     return float(sampled + size * (graph.nodes + graph.edges / graph.period / 3))
 
 
 def place(
-    settings: Settings,
+    wanted: PlacementSpec,
     graph: Graph,
     problem: Problem | None,
     capacity: Capacity,
@@ -88,76 +88,78 @@ def place(
     everyone = np.arange(graph.nodes)
 
     def threads(actors: int, cpus: float) -> int:
-        useful = math.inf if settings.is_torch else min(work / WORK_A_THREAD, graph.nodes) / actors
-        return settings.threads or max(int(min(1 if nested else cpus, useful)), 1)
+        useful = (
+            math.inf if wanted.splits_a_node else min(work / WORK_A_THREAD, graph.nodes) / actors
+        )
+        return wanted.threads or max(int(min(1 if nested else cpus, useful)), 1)
 
     if not on_ray:
         return Placement([ActorSpec(everyone)], usable_threads(threads(1, capacity.cpus)), None)
     data_bytes = sum(memory.need(problem)) if problem else 0.0
-    actors, note = _actors(settings, graph.nodes, capacity, data_bytes, work if problem else 0)
-    groups = _pinned(settings, graph, capacity)
+    actors, note = _actors(wanted, graph.nodes, capacity, data_bytes, work if problem else 0)
+    groups = _pinned(wanted, graph, capacity)
     blocks = [
         ActorSpec(nodes, resource=resource)
         for resource, members in sorted(groups.items(), key=lambda group: group[0] is None)
         for nodes in cut(graph, members, max(round(actors * len(members) / graph.nodes), 1))
     ]
-    transport = settings.transport or ("direct" if settings.actors == "auto" else "refs")
+    transport = wanted.transport or ("direct" if wanted.actors == "auto" else "refs")
     if nested:
-        if settings.device != "cpu":
+        if wanted.device != "cpu":
             # So little that an actor fits into any bundle of its trial, whoever else is there.
             each = _down(1 / max(len(groups.keys() - {None}), 1) / len(blocks))
             blocks = [replace(block, gpus=each, is_in_trial=True) for block in blocks]
         return Placement(blocks, threads(len(blocks), 1), transport, note)
-    gpus = _gpu_share(settings, len(blocks), capacity)
-    share = _cpu_share(settings, len(blocks), capacity, gpus)
-    count = threads(len(blocks), settings.cpus_per_actor or share)
-    cpus = min(count, share) if settings.cpus_per_actor is None else settings.cpus_per_actor
+    gpus = _gpu_share(wanted, len(blocks), capacity)
+    share = _cpu_share(wanted, len(blocks), capacity, gpus)
+    count = threads(len(blocks), wanted.cpus_per_actor or share)
+    cpus = min(count, share) if wanted.cpus_per_actor is None else wanted.cpus_per_actor
     specs = []
     for block in blocks:
-        size = memory.process_bytes(settings) + data_bytes * len(block.nodes) / graph.nodes
+        size = wanted.process_bytes + data_bytes * len(block.nodes) / graph.nodes
         size = min(size, 0.9 * capacity.memory / len(blocks))
         specs.append(replace(block, cpus=cpus, gpus=gpus, memory=int(size)))
-    return Placement(_seated(specs, settings, capacity), count, transport, note)
+    return Placement(_seated(specs, wanted, capacity), count, transport, note)
 
 
-def usable(settings: Settings, capacity: Capacity) -> list[Host]:
+def usable(wanted: PlacementSpec, capacity: Capacity) -> list[Host]:
     """The hosts that an actor without a pin can run on."""
-    if settings.device != "cpu":
+    if wanted.device != "cpu":
         return [host for host in capacity.hosts if host.gpus]
-    return [host for host in capacity.hosts if host.cpus or settings.cpus_per_actor == 0]
+    return [host for host in capacity.hosts if host.cpus or wanted.cpus_per_actor == 0]
 
 
 def _actors(
-    settings: Settings, nodes: int, capacity: Capacity, data_bytes: float, work: float
+    wanted: PlacementSpec, nodes: int, capacity: Capacity, data_bytes: float, work: float
 ) -> tuple[int, str | None]:
-    hosts = usable(settings, capacity)
-    if settings.actors == "auto":
+    hosts = usable(wanted, capacity)
+    if wanted.actors == "auto":
         largest = max((host.memory for host in hosts), default=0) or math.inf
         most = max(sum(host.free.cpus > 0 for host in hosts), 1)
         most += round(max(len(hosts), 1) * capacity.more_cpus / (capacity.cpus or 1))
         needed = min(math.ceil(data_bytes / largest), max(most, len(hosts)))
         return int(min(max(min(work // WORK_A_HOST, most), needed, 1), nodes)), None
-    wanted = nodes if settings.actors == "per-node" else min(int(settings.actors), nodes)
-    each = memory.process_bytes(settings)
-    if wanted == 1 or not hosts or data_bytes + wanted * each <= 0.9 * capacity.memory:
-        return wanted, None
+    count = nodes if wanted.actors == "per-node" else min(int(wanted.actors), nodes)
+    each = wanted.process_bytes
+    if count == 1 or not hosts or data_bytes + count * each <= 0.9 * capacity.memory:
+        return count, None
     lack = (
-        f"{wanted} actors would need about {size_text(data_bytes + wanted * each)} of memory, "
+        f"{count} actors would need about {size_text(data_bytes + count * each)} of memory, "
         f"and {size_text(capacity.memory)} is available."
     )
-    if settings.actors != "per-node":
+    if wanted.actors != "per-node":
         raise InputError(f"{lack} Use fewer --actors.")
     fitting = (0.9 * capacity.memory - data_bytes) // each
     packed = int(max(min(capacity.most_cpus, fitting), 1))
     return packed, f"{lack} The nodes are packed into {packed}; the numbers stay the same."
 
 
-def _cpu_share(settings: Settings, actors: int, capacity: Capacity, gpus: float) -> float:
+def _cpu_share(wanted: PlacementSpec, actors: int, capacity: Capacity, gpus: float) -> float:
     """The most CPUs that each actor can have of the free ones, given that none may span two hosts.
 
     With none free that is 0: the actors then share the cores, since the caller may be holding them.
     """
-    hosts = usable(settings, capacity)
+    hosts = usable(wanted, capacity)
     free = [host.free.cpus for host in hosts]
     if gpus:
         seats = [(host.free.cpus, min(_seats(host, gpus), actors)) for host in hosts]
@@ -171,9 +173,9 @@ def _cpu_share(settings: Settings, actors: int, capacity: Capacity, gpus: float)
     return math.floor(share) if share >= 1 else _down(share)
 
 
-def _gpu_share(settings: Settings, actors: int, capacity: Capacity) -> float:
+def _gpu_share(wanted: PlacementSpec, actors: int, capacity: Capacity) -> float:
     """Where no GPU is free, the request is for one, which an autoscaler may then add."""
-    if settings.device == "cpu":
+    if wanted.device == "cpu":
         return 0.0
     whole = sum(math.floor(host.free.gpus) for host in capacity.hosts) + capacity.more_gpus
     rest = max(host.free.gpus for host in capacity.hosts)
@@ -186,7 +188,7 @@ def _seats(host: Host, gpus: float) -> int:
     return whole * int(1.00001 / gpus) if whole else int(host.free.gpus * 1.00001 / gpus)
 
 
-def _seated(specs: list[ActorSpec], settings: Settings, capacity: Capacity) -> list[ActorSpec]:
+def _seated(specs: list[ActorSpec], wanted: PlacementSpec, capacity: Capacity) -> list[ActorSpec]:
     """Each actor with its host, and asking for no more than its share of what is free there."""
     guests: dict[Host | None, list[int]] = defaultdict(list)
     for number, spec in enumerate(specs):
@@ -194,14 +196,14 @@ def _seated(specs: list[ActorSpec], settings: Settings, capacity: Capacity) -> l
             hosts = [host for host in capacity.hosts if spec.resource in host.resources]
             hosts.sort(key=lambda host: len(guests[host]))
         else:  # blocks next in the list are neighbours, so each host is filled before the next
-            hosts = [h for h in usable(settings, capacity) if _has_room(h, len(guests[h]), spec)]
+            hosts = [h for h in usable(wanted, capacity) if _has_room(h, len(guests[h]), spec)]
         guests[hosts[0] if hosts else None].append(number)
     seated = list(specs)
     for host, numbers in guests.items():
         for number in numbers if host else ():
             assert host is not None
             spec, free, sharing = specs[number], host.free, len(numbers)
-            fair = _down(free.cpus / sharing) if settings.cpus_per_actor is None else math.inf
+            fair = _down(free.cpus / sharing) if wanted.cpus_per_actor is None else math.inf
             whole = math.floor(free.gpus)
             seated[number] = replace(
                 spec,
@@ -236,11 +238,11 @@ def _resource(name: str, capacity: Capacity) -> str:
     return f"node:{host.address}" if host else name
 
 
-def _pinned(settings: Settings, graph: Graph, capacity: Capacity) -> dict[str | None, Array]:
+def _pinned(wanted: PlacementSpec, graph: Graph, capacity: Capacity) -> dict[str | None, Array]:
     """The nodes for each host's resource, and under None those that may run anywhere."""
     number = {fold(name): i for names in (graph.names, graph.ids) for i, name in enumerate(names)}
     resources: list[str | None] = [None] * graph.nodes
-    for node, name in settings.pin.items():
+    for node, name in wanted.pin.items():
         if fold(node) not in number:
             raise unknown("node in --pin", node, graph.names)
         resources[number[fold(node)]] = _resource(name, capacity)

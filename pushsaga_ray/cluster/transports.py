@@ -7,8 +7,8 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from pushsaga_ray.control.step_rule import Schedule
 from pushsaga_ray.errors import RunError
+from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import Wiring
 from pushsaga_ray.usercode import temporary_path
 

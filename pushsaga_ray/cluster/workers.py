@@ -3,7 +3,7 @@
 import pickle
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,21 +14,22 @@ from pushsaga_ray.cluster import internals
 from pushsaga_ray.cluster.actor import NodeActor
 from pushsaga_ray.cluster.placement import PIN_SHARE, ActorSpec, Placement
 from pushsaga_ray.cluster.transports import Alone, Direct, Refs, Transport
-from pushsaga_ray.config.settings import Settings
-from pushsaga_ray.control.step_rule import Schedule
 from pushsaga_ray.errors import PushSagaError, RunError
+from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import Wiring
+from pushsaga_ray.node.block import Message, T_co
 from pushsaga_ray.node.workers import ActorLost
+from pushsaga_ray.specs import PlacementSpec
 from pushsaga_ray.usercode import Shipment, unsendable
 
 
 class RayWorkers:
-    def __init__(self, placement: Placement, settings: Settings) -> None:
-        self._placement, self._settings = placement, settings
+    def __init__(self, placement: Placement, spec: PlacementSpec) -> None:
+        self._placement, self._spec = placement, spec
         self._transport: Transport | None = None
         self._told: list[Any] = []
-        self._code = Shipment.for_options(dict(settings.without_data()).values())
-        self.actors = [_start(spec) for spec in placement.specs]
+        self._code = Shipment.for_options(spec.code)
+        self.actors = [_start(actor) for actor in placement.specs]
         self._ready = [actor.receive.remote(self._code) for actor in self.actors]
 
     def pending(self) -> list[int]:
@@ -44,15 +45,15 @@ class RayWorkers:
             self.actors[block] = _start(replace(self._placement.specs[block], cpus=0, memory=0))
             self._ready[block] = self.actors[block].receive.remote(self._code)
 
-    def call(self, name: str, arguments: dict[int, tuple[Any, ...]]) -> list[Any]:
+    def call(self, messages: Mapping[int, Message[T_co]]) -> list[T_co]:
         try:
-            refs = [getattr(self.actors[b], name).remote(*given) for b, given in arguments.items()]
+            refs = [self.actors[b].answer.remote(message) for b, message in messages.items()]
         except (TypeError, pickle.PickleError) as error:
             raise unsendable(error) from None
         return self.wait(refs)
 
-    def tell(self, name: str, *arguments: Any) -> None:
-        self._told += [getattr(actor, name).remote(*arguments) for actor in self.actors]
+    def tell(self, message: Message[object]) -> None:
+        self._told += [actor.answer.remote(message) for actor in self.actors]
 
     def settle(self) -> None:
         if self._told:
@@ -60,7 +61,7 @@ class RayWorkers:
 
     def connect(self, wirings: Sequence[Wiring]) -> None:
         if len(wirings) > 1 and self._placement.transport == "direct":
-            self._transport = Direct(self.actors, wirings, self.wait, self._settings.port_range)
+            self._transport = Direct(self.actors, wirings, self.wait, self._spec.ports)
         else:
             self._transport = (Refs if len(wirings) > 1 else Alone)(self.actors, wirings, self.wait)
 
@@ -80,7 +81,7 @@ class RayWorkers:
         before, is raised without waiting on.
         """
         told, self._told = self._told, []
-        pending, deadline = [*told, *refs], time.monotonic() + self._settings.hang_timeout
+        pending, deadline = [*told, *refs], time.monotonic() + self._spec.hang_timeout
         try:
             while True:
                 ready, pending = ray.wait(
@@ -91,7 +92,7 @@ class RayWorkers:
                     return ray.get(list(refs)) if fetch else []
                 ray.get([ref for ref in ready if fetch or ref in told])
                 if time.monotonic() > deadline:
-                    raise ActorLost(f"an actor was silent for {self._settings.hang_timeout:g} s")
+                    raise ActorLost(f"an actor was silent for {self._spec.hang_timeout:g} s")
         except exceptions.RayError as error:
             raise _explained(error) from None
 

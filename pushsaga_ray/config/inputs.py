@@ -2,21 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from pushsaga_ray.config.compatibility import require_compatible
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.options import LATEST, RULES, ReadOptions
 from pushsaga_ray.data.partition import partition
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.data.read import sources
-from pushsaga_ray.data.site import Selection, Site
+from pushsaga_ray.data.site import Selection
+from pushsaga_ray.data.source import Dealt, Shards
 from pushsaga_ray.errors import InputError
+from pushsaga_ray.features import Feature
 from pushsaga_ray.graphs.build import make_graph
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.topologies import TOPOLOGIES
 from pushsaga_ray.graphs.weights import doubly_stochastic, with_note_on_unused
-from pushsaga_ray.methods.catalog import Fused, require_options
+from pushsaga_ray.specs import PlacementSpec
+
+if TYPE_CHECKING:
+    from pushsaga_ray.node.job import Job
+    from pushsaga_ray.node.problem import Problem
 
 DECIDED_BY = (
     *("data", "target", "drop", "categorical", "missing", "header", "classes", "train_size"),
@@ -61,19 +69,39 @@ class Inputs:
         parts = partition(settings.partition, pool.labels, graph.nodes, settings.seed)
         return cls(settings, graph, pool, parts)
 
-    def site(self, node: int) -> Site | tuple[Any, ...]:
-        """A node's site, or the arguments with which it opens it. Node 0 holds a test file."""
-        if self.pool is not None:
-            return self.pool.share(self.parts[node], node, self.graph.nodes)
-        test = absolute_paths(dict(self.settings))["test_data"] if node == 0 else None
-        return self.parts[node], selection_of(self.settings), test
+    def job(self) -> "Job":
+        """This imports the compiled kernels."""
+        from pushsaga_ray.config.resolve import resolve
+        from pushsaga_ray.node.job import Job
+
+        s, selection = self.settings, selection_of(self.settings)
+        test = absolute_paths(dict(s))["test_data"]
+        source = Dealt(self.pool, self.parts) if self.pool else Shards(self.parts, selection, test)
+        return Job(self.graph, source, selection, placement_of(s), partial(resolve, s, self.graph))
+
+    def settled(self, problem: "Problem") -> Settings:
+        """With what was left open filled in, and with absolute paths."""
+        s = self.settings
+        return s.model_copy(update=absolute_paths({**dict(s), **problem.settled, "data": s.source}))
+
+
+def placement_of(s: Settings) -> PlacementSpec:
+    shared = {field.name for field in fields(PlacementSpec)} & Settings.model_fields.keys()
+    return PlacementSpec(
+        **{name: getattr(s, name) for name in shared - {"ports"}},
+        ports=s.port_range,
+        keeps_rows_away=s.shards is not None,
+        process_bytes=s.kind.process_bytes,
+        splits_a_node=s.kind.splits_a_node,
+        code=tuple(dict(s.without_data()).values()),
+    )
 
 
 def read_options(s: Settings) -> ReadOptions:
     shared = (field.name for field in fields(ReadOptions) if field.name in Settings.model_fields)
     options = ReadOptions(**{name: v for name in shared if (v := getattr(s, name)) is not None})
-    is_lazy = s.is_torch and s.preprocess in (None, "none") and options.rules.lazy
-    return replace(options, for_module=s.is_torch, lazy=is_lazy)
+    is_lazy = s.kind.is_raw and s.preprocess in (None, "none") and options.rules.lazy
+    return replace(options, wide_targets=s.kind.is_raw, lazy=is_lazy)
 
 
 def selection_of(s: Settings) -> Selection:
@@ -86,7 +114,7 @@ def selection_of(s: Settings) -> Selection:
         seed=s.seed if s.test_fraction else 0,
         preprocess=s.preprocess,
         is_convex=s.is_convex,
-        is_torch=s.is_torch,
+        is_raw=s.kind.is_raw,
         class_weight=s.class_weight,
         complete_rows=s.complete_rows,
         min_cell=s.min_cell,
@@ -94,14 +122,13 @@ def selection_of(s: Settings) -> Selection:
 
 
 def load_pool(s: Settings) -> Pool:
-    source = "digits" if s.data is None else s.data
-    return Pool.load(source, selection_of(s), s.test_data, s.sample_weight)
+    return Pool.load(s.source, selection_of(s), s.test_data, s.sample_weight)
 
 
 def graph_for(settings: Settings, sites: Sequence[str] | None = None) -> Graph:
     """The graph of a run, with the weights that its method needs."""
-    method = settings.method
-    require_options(method, settings.step_size, settings.update)
+    method, rules = settings.method, RULES[settings.reading or LATEST]
+    require_compatible(settings, to_train=True)
     nodes = settings.nodes or (1 if method.network == "single" and sites is None else None)
     graph = make_graph(
         settings.topology,
@@ -109,13 +136,13 @@ def graph_for(settings: Settings, sites: Sequence[str] | None = None) -> Graph:
         settings.seed,
         sites,
         undirected=settings.undirected,
-        bare=settings.reading == 1,
-        lossy=not RULES[settings.reading or LATEST].graphs,
+        bare=not rules.links,
+        lossy=not rules.graphs,
     )
     advice = f"Use --algorithm {method.directed_twin}, which works on any strongly connected graph."
     if method.network == "single" and graph.nodes > 1:
         raise InputError(f"{settings.algorithm} runs on one node. {advice}")
-    if method.network == "balanced" or not isinstance(method, Fused):
+    if method.network == "balanced" or Feature.FIXED_ROUND not in method.features:
         graph = with_note_on_unused(graph, pulls=method.network != "balanced")
     if method.network != "balanced":
         return graph

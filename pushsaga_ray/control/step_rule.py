@@ -1,53 +1,36 @@
-"""Step sizes: the schedule within a run, and the rule behind `--step-size auto`.
+"""The rule behind `--step-size auto`.
 
 The rule is explained, with its measurements, in docs/step-size.md.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.spectrum import eigenvalues, stationary
-from pushsaga_ray.methods.catalog import Fused, Method
+from pushsaga_ray.methods.catalog import Fused
 from pushsaga_ray.methods.facts import Facts
+from pushsaga_ray.methods.method import Method
 from pushsaga_ray.mixing.links import Links
 from pushsaga_ray.models.smoothness import Smoothness
+from pushsaga_ray.specs import Order
 
 _LOADS = 2.0 ** np.arange(-40, 0.6, 0.125)
 """The values of step × curvature at which the network's stability is worked out."""
 _LONG_LOADS = 2.0 ** np.arange(-40, 3, 0.125)
 _MARGIN = 1.2
 """On the curvature, since the nodes' costs are neither alike nor quadratic."""
-LEAST_FLATTEST = 0.1
+LEAST_EIGENVALUE = 0.1
 """In the metric of P. A sketch's bound can be far lower, but few directions are that flat."""
 _TABLE_PACE = 0.6
 """The descent in an epoch, step × μ × batches, past which the table's age sets the rate."""
 
 
-class Schedule(NamedTuple):
-    step: float
-    decay: float = 0.0
-    warmup: int = 0
-    """The rounds over which the step rises to its full length."""
-    horizon: int = 0
-    """The round at which a cosine has brought it to zero; 0 for none."""
-
-    def at(self, k: int) -> float:
-        step = self.step / (1 + self.decay * k)
-        if k < self.warmup:
-            return step * (k + 1) / self.warmup
-        if self.horizon:
-            step *= math.cos(math.pi / 2 * (k - self.warmup) / (self.horizon - self.warmup)) ** 2
-        return step
-
-
-def mode_radius(eigenvalue: Array, load: Array, tracking: bool, order: str) -> Array:
+def mode_radius(eigenvalue: Array, load: Array, tracking: bool, order: Order) -> Array:
     """The factor by which a round shrinks a mode of B, if every node has the cost ½ h z².
 
     With load = αh, the tracked modes solve (s − λ)² + load (s − 1) = 0, and under `atc` the load
@@ -65,7 +48,7 @@ def mode_radius(eigenvalue: Array, load: Array, tracking: bool, order: str) -> A
 class StepRule:
     links: Links
     method: Method
-    order: str
+    order: Order
     rows: Array
     batches: Array
 
@@ -76,36 +59,36 @@ class StepRule:
 
         The intercept, whose input is `constant`, may be flatter than μ.
         """
-        flattest = min(mu, float(curvature.mean()) * constant**2)
+        least = min(mu, float(curvature.mean()) * constant**2)
         local = curvature * data.top + mu
         batch = local + (bound * data.typical + mu - local) * (self.batches - 1) / self.rows
         return self._of_method(
-            lambda rule: rule._convex(data, bound, curvature, mu, flattest), batch, local, flattest
+            lambda rule: rule._convex(data, bound, curvature, mu, least), batch, local, least
         )
 
-    def preconditioned(self, local: Array, noise: Array, flattest: float, batches: Array) -> float:
-        """The step in the metric of P, where F curves by at least `flattest` and about at most 1.
+    def preconditioned(self, local: Array, noise: Array, least: float, batches: Array) -> float:
+        """The step in the metric of P, where F curves by at least `least` and about at most 1.
 
         Each node's cost curves by at most `local`, and one of its rows by `noise`.
         """
         noise = noise * (batches - 1) / self.rows
         return self._of_method(
-            lambda rule: rule._preconditioned(local, noise, flattest),
+            lambda rule: rule._preconditioned(local, noise, least),
             local + noise,
             local,
-            flattest,
+            least,
         )
 
-    def _preconditioned(self, local: Array, noise: Array, flattest: float) -> float:
+    def _preconditioned(self, local: Array, noise: Array, least: float) -> float:
         # What a node curves more than F lies in directions of its own, which mixing damps. The
         # slowest mode of a slow graph spans many nodes, and sees even less of it.
         felt = 0.45 * min(4 / self.mixing_rounds, 1) ** 0.5
         eased = (_MARGIN + felt * np.maximum(local - 1, 0)) / self._weights
         h, period = float(np.cbrt(eased.max() * eased.mean() ** 2)), self.links.graph.period
         # A sketch leaves F steeper than 1 in places, though never more than the nodes are.
-        newtons = 1.0 if flattest == 1 else float(np.clip(1 / local.mean(), 0.6, 1))
+        newtons = 1.0 if least == 1 else float(np.clip(1 / local.mean(), 0.6, 1))
         steps = np.minimum(_LONG_LOADS / (h * period), newtons)
-        step = steps[np.argmax(np.minimum(steps * max(flattest, LEAST_FLATTEST), self._long_rates))]
+        step = steps[np.argmax(np.minimum(steps * max(least, LEAST_EIGENVALUE), self._long_rates))]
         if (
             self.order == "cta" and len(local) > 1
         ):  # but here a node steps along its own gradient, unmixed
@@ -135,7 +118,7 @@ class StepRule:
     ) -> float:
         """Ask the method. `batch` and `local` are each node's curvatures."""
 
-        def push_sum_step(order: str = self.order, tracking: bool = True) -> float:
+        def push_sum_step(order: Order = self.order, tracking: bool = True) -> float:
             return of_rule(self._variant(order, tracking))
 
         curvatures = float(np.maximum(batch, local).max()), float(local.max()), float(local.mean())
@@ -148,19 +131,19 @@ class StepRule:
             )
         return _rounded(step)
 
-    def _variant(self, order: str, tracking: bool) -> "StepRule":
+    def _variant(self, order: Order, tracking: bool) -> "StepRule":
         if (order, tracking) not in self._variants:
             method = Fused(self.method.title, self.method.estimator, tracking)
             self._variants[order, tracking] = replace(self, method=method, order=order)
         return self._variants[order, tracking]
 
     @cached_property
-    def _variants(self) -> dict[tuple[str, bool], "StepRule"]:
+    def _variants(self) -> dict[tuple[Order, bool], "StepRule"]:
         """This rule for each order, with and without tracking."""
         return {(self.order, self.method.tracking): self}
 
     def _convex(
-        self, data: Smoothness, bound: float, curvature: Array, mu: float, flattest: float
+        self, data: Smoothness, bound: float, curvature: Array, mu: float, least: float
     ) -> float:
         """Algorithm 1's step."""
         local = (curvature * data.top + mu) / self._weights
@@ -168,12 +151,12 @@ class StepRule:
         # Beyond the step at which the network's slowest mode lags behind the descent itself, a
         # longer one only slows the run down.
         steps = _LOADS / (_MARGIN * h * self.links.graph.period)
-        step = steps[np.argmax(np.minimum(steps * flattest, self._rates))]
+        step = steps[np.argmax(np.minimum(steps * least, self._rates))]
         if self.method.estimator != "full":
             step = min(
                 step, self._noise_limit((bound * data.typical + mu) * self.batches / self.rows, h)
             )
-            step = min(step, _TABLE_PACE / (flattest * np.median(self.batches)))
+            step = min(step, _TABLE_PACE / (least * np.median(self.batches)))
         return _rounded(step)
 
     def _neural(self) -> float:
@@ -215,9 +198,9 @@ class StepRule:
         return np.asarray(1 - radius.max(axis=1, initial=0)) / self.links.graph.period
 
 
-def faster_order(links: Links, method: Method) -> str:
+def faster_order(links: Links, method: Method) -> Order:
     """`atc` takes two exchanges a round, so it must allow a step that is clearly longer."""
-    if not isinstance(method, Fused) or links.graph.nodes == 1:
+    if links.graph.nodes == 1:
         return "cta"
     ones = np.ones(links.graph.nodes)
     cta, atc = (

@@ -1,133 +1,130 @@
-"""Whether a run goes on. Convergence, stalls and divergence are all decided here."""
+"""The stopping rule: whether a run has reached the optimum, cannot reach it, or goes on."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
 
-Trouble = Literal[
-    "diverged", "oscillating", "noise floor", "float floor", "rounding", "too slow", "no optimum"
-]
+from pushsaga_ray.control.policy import StepPolicy
+from pushsaga_ray.control.state import Context
+from pushsaga_ray.metrics import Row, Status
+from pushsaga_ray.models.families import GAUSSIAN
+from pushsaga_ray.node.network import Measurement
 
 MOST_ROUNDS, MOST_EPOCHS = 2_000_000, 100_000
 """A run without a limit gives up once it is clear that it would need more than both."""
-SLOW_GRAPH = 10_000
-"""A graph that needs more rounds than this is pointed out at the start."""
+_NEAR = {"float64": 1e-9, "float32": 1e-5}
+"""The largest gap that counts as the optimum, once rounding has ended all progress."""
+_MOST_ROUNDING = 1e-5
+"""A larger gap is never put down to rounding."""
 
 
-class Reading(NamedTuple):
-    """The state of the run after an epoch."""
-
-    epoch: int
-    objective: float
-    gradient_norm: float
-    resolution: float
-    """The gradient norm below which rounding hides all progress."""
-
-
-@dataclass
-class Watch:
-    """What is remembered of earlier epochs. It never uses F*, so training does not need it."""
-
-    start: float
-    objective: float
-    gradient_norm: float
-    since: int = 0
-    """The epoch at which the present step was first tried."""
-    progressed: int = 0
-    """The last epoch that set a record."""
-
-    def record(self, now: Reading) -> bool:
-        """Take in an epoch, and say whether its point is the best so far."""
-        is_lower = now.objective < self.objective - 1e-13 * abs(self.start)
-        is_level = now.objective <= self.objective + 1e-13 * abs(self.start)
-        is_flatter = is_level and now.gradient_norm < 0.98 * self.gradient_norm
-        if is_lower or is_flatter:
-            self.objective, self.gradient_norm = now.objective, now.gradient_norm
-            self.progressed = now.epoch
-        return is_lower or is_flatter
-
-
-@dataclass(frozen=True)
 class StoppingRule:
-    convex: bool
-    exact: bool
-    """Whether the method and the links can reach the optimum itself with a constant step."""
-    guarded: bool
-    """Whether trouble is cheap, because the step can be shortened. It is then called sooner."""
-    mixing_epochs: float
-    decays: bool
-    """A decaying step keeps lowering its own noise floor, so it never stalls there."""
+    def __init__(self, context: Context) -> None:
+        self._context, self._problem, self._spec = context, context.problem, context.spec
 
-    def trouble(self, watch: Watch, now: Reading) -> Trouble | None:
-        scale = abs(watch.start) or 1.0
-        rise = (now.objective - watch.start) / scale
-        if not math.isfinite(now.objective + now.gradient_norm) or rise > 100:
-            return "diverged"
-        if self.guarded and rise > 0.5:
-            return "diverged"
-        if not self.convex:
-            return None
-        at_floor = now.gradient_norm <= now.resolution
-        has_surged = (
-            now.gradient_norm > 30 * watch.gradient_norm and now.objective > watch.objective
+    def tolerance(self, policy: StepPolicy) -> float:
+        """Without a penalty, the default brings coefficients to 1e-5 of their standard errors."""
+        context, problem = self._context, self._problem
+        if not self._spec.is_relative:
+            return self._spec.tolerance
+        tolerance = self._spec.tolerance * context.scale
+        if problem.is_penalized or policy.floor is None:
+            return tolerance
+        unexplained = (
+            context.state.best_objective / context.scale if problem.family is GAUSSIAN else 1
         )
-        if self.guarded and self.exact and has_surged and not at_floor:
-            return "oscillating"
-        if now.epoch - watch.progressed <= self._patience(watch):
-            return None
-        if at_floor:
-            return "float floor"
-        if rise > 1e-9:
+        return min(max(tolerance * unexplained / int(problem.rows.sum()), policy.floor), tolerance)
+
+    def error(self, row: Row) -> float:
+        """What the tolerance applies to, in a row of metrics."""
+        if not (factor := self._context.state.gap_per_square):
+            return self._estimate(row)
+        return max(self._estimate(row), factor * _square(row))
+
+    def status(self, policy: StepPolicy, row: Row) -> Status | None:
+        state, tolerance, epochs = self._context.state, self.tolerance(policy), self._spec.epochs
+        if state.diagnosis == "no optimum":
+            return "stalled"
+        if tolerance and self.error(row) <= tolerance:
+            return "converged"
+        if state.diagnosis == "diverged":
             return "diverged"
-        if self.decays:
+        if epochs is None:
+            return "stalled" if state.diagnosis else None
+        if row["epoch"] < epochs:
             return None
-        return "oscillating" if self.exact else "noise floor"
+        is_short = state.diagnosis == "oscillating" or (state.diagnosis and tolerance)
+        return "stalled" if is_short or state.restart else "finished"
 
-    def _patience(self, watch: Watch) -> float:
-        """Epochs without a record that make a stall. Slow runs and slow graphs get more."""
-        patience = 6 + (watch.progressed - watch.since) / 5 + 3 * self.mixing_epochs
-        return patience if self.guarded and self.exact else 3 * patience
+    def review(self, policy: StepPolicy, history: Sequence[Row], now: Measurement) -> None:
+        """Check a last row that claims the optimum, and give up a run that would never end."""
+        context, state, row = self._context, self._context.state, history[-1]
+        tolerance, is_floor = self.tolerance(policy), state.diagnosis == "float floor"
+        may_recede = self._problem.may_lack_optimum and tolerance
+        if may_recede and (now.separates or policy.recedes(row["epoch"], now, tolerance)):
+            state.diagnosis = "no optimum"
+            return
+        near = _NEAR[self._problem.dtype] * context.scale
+        claim = near if is_floor else tolerance
+        is_doubtful = claim and self.error(row) <= claim and not self._is_bounded(policy, row)
+        if is_doubtful and (gap := context.probe.decrement(now.z, now.gradient)) > 10 * claim:
+            state.gap_per_square = gap / _square(row)
+        if is_floor and not self.error(row) <= near:
+            state.diagnosis = "rounding"
+        is_open = self._spec.epochs is None and state.diagnosis is None and not state.restart
+        if is_open and self._is_too_slow(history, tolerance):
+            state.diagnosis = "too slow"
+
+    @cached_property
+    def graph_rounds(self) -> float:
+        """About how many rounds this graph needs for the easiest of problems."""
+        return self._context.rule.least_rounds() if self._problem.is_convex else 0.0
+
+    def _estimate(self, row: Row) -> float:
+        """The gap, unless a bound shows that what is left of it is rounding; or else a bound."""
+        gap, bound = row["gap"], row.get("gap_bound")
+        if bound is None:
+            return _square(row) / (2 * self._problem.mu) if gap is None else gap
+        if gap is None:
+            return bound
+        if gap > _MOST_ROUNDING * self._context.scale:
+            return gap
+        is_strict = self._spec.is_relative and not self._problem.is_penalized
+        return bound if is_strict else min(gap, 100 * bound)
+
+    def _is_bounded(self, policy: StepPolicy, row: Row) -> bool:
+        """Whether `_estimate` can be trusted. μ bounds nothing where there is no penalty, or where
+        the intercept, which has none, is nearly collinear with a column that is not centred.
+        """
+        problem = self._problem
+        witnesses = (
+            row["gap"] is not None,
+            problem.dtype == "float64",
+            policy.rank == problem.model.size,
+        )
+        is_centred = problem.data.encoder.preprocess != "none" or problem.data.is_sparse
+        return sum(witnesses) > 1 or bool(problem.penalty) or (problem.is_penalized and is_centred)
+
+    def _is_too_slow(self, history: Sequence[Row], tolerance: float) -> bool:
+        """Whether the pace of the later half of the rows would need too many rounds in all.
+
+        It is judged only after a trial, and then at about eight rows in each doubling.
+        """
+        rows, rounds = len(history), history[-1]["round"]
+        most = max(MOST_ROUNDS, MOST_EPOCHS * self._context.rounds_an_epoch)
+        if rows < 3 or rounds < most / (1000 if self.graph_rounds > most else 100):
+            return False
+        if rounds < most and rows % 2 ** max(rows.bit_length() - 4, 0):
+            return False
+        halves = history[: (rows + 1) // 2], history
+        before, now = (min(map(self.error, half)) for half in halves)
+        if now <= tolerance:
+            return False
+        higher, lower = (min(row["objective"] for row in half) for half in halves)
+        gain = math.log(max(before, now + higher - lower) / now)
+        span = rounds - halves[0][-1]["round"]
+        return span * math.log(now / tolerance) > gain * (most - rounds)
 
 
-def is_too_slow(
-    history: Sequence[Mapping[str, Any]],
-    error: Callable[[Any], float],
-    tolerance: float,
-    trial: float,
-    most: float,
-) -> bool:
-    """Whether the pace of the later half of the rows would need over `most` rounds in all.
-
-    It is judged only after `trial` rounds, and then at about eight rows in each doubling.
-    """
-    rows, rounds = len(history), history[-1]["round"]
-    if rounds < trial or rows < 3 or (rounds < most and rows % 2 ** max(rows.bit_length() - 4, 0)):
-        return False
-    halves = history[: (rows + 1) // 2], history
-    before, now = (min(map(error, half)) for half in halves)
-    if now <= tolerance:
-        return False
-    higher, lower = (min(row["objective"] for row in half) for half in halves)
-    gain = math.log(max(before, now + higher - lower) / now)
-    span = rounds - halves[0][-1]["round"]
-    return bool(span * math.log(now / tolerance) > gain * (most - rounds))
-
-
-def advice(trouble: Trouble, step: float, title: str, may_be_auto: bool) -> str:
-    shorter = f"Try --step-size {step / 4:.2g}" + (", or --step-size auto." if may_be_auto else ".")
-    return {
-        "diverged": f"The objective grew, or became NaN, at step {step:g}. {shorter}",
-        "oscillating": f"The run oscillates: step {step:g} is too long for this graph. {shorter}",
-        "noise floor": f"{title} has levelled off, as it must with a constant step. To go "
-        "further, use --step-decay auto, or --algorithm push-saga.",
-        "no optimum": "No optimum exists: some or all rows can be predicted without error "
-        "(separation), so the loss falls for ever as coefficients grow. A penalty gives one: "
-        "leave out --l2 0.",
-        "rounding": f"The run did not converge: rounding swallows its steps (of {step:g}) while it "
-        "is still far from the optimum.",
-        "too slow": "The run did not converge, and at its pace it would need millions of rounds. "
-        "To go on regardless, resume it with --epochs.",
-        "float floor": "The run has reached the floor of float precision, so more epochs "
-        "gain nothing. A --tolerance above that floor ends it sooner.",
-    }[trouble]
+def _square(row: Row) -> float:
+    return row["gradient_norm"] * row["gradient_norm"]

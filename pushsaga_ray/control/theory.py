@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.graphs.spectrum import GraphConstants
+from pushsaga_ray.errors import InputError
+from pushsaga_ray.graphs.spectrum import GraphConstants, graph_constants
+from pushsaga_ray.models.smoothness import Smoothness
+from pushsaga_ray.node.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -66,3 +69,20 @@ class Theory:
                 [188 * psi / gap, 169 / (low * gap), 38 / (low * gap), (3 + square) / 4],
             ]
         )
+
+
+def theory_of(problem: Problem, data: Smoothness) -> Theory:
+    mu = problem.l2
+    if not mu:
+        raise InputError("The theorem needs a strongly convex problem. Give --l2 above 0.")
+    if problem.backend.curvature_bound is None or problem.penalty:
+        raise InputError(
+            "The theorem needs a smooth loss with a bounded curvature: logistic or ridge."
+        )
+    if problem.min_cell:
+        raise InputError("The theorem needs the longest row, which --min-cell keeps at its site.")
+    constants = graph_constants(problem.graph)
+    if constants.lam >= 1 - 1e-12:
+        raise InputError("The theorem needs λ < 1, which this sequence of graphs does not have.")
+    L = problem.backend.curvature_bound * float(data.largest.max()) + mu
+    return Theory(constants, L, mu, int(problem.batches.min()), int(problem.batches.max()))

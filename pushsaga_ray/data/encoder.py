@@ -99,7 +99,7 @@ class Encoder:
         start, members, shares = len(self.schema.numeric), [], []
         for values in self.schema.categories.values():
             features, start = range(start, start + len(values)), start + len(values)
-            if values and self.schema.reading >= 3 and not self.had_empty(features):
+            if values and RULES[self.schema.reading].unseen and not self.had_empty(features):
                 member, share = np.zeros((2, 1, self.schema.width))
                 member[0, features], share[0, features] = 1, self.fill[features]
                 members.append(sparse.csr_array(member))

@@ -27,6 +27,10 @@ class Rules(NamedTuple):
     """Unused LIBSVM indices get no weight, and filled cells count where columns are centred."""
     lazy: bool = True
     """A `Dataset` is read batch by batch."""
+    sums: bool = True
+    """A torch loss that adds up its rows is not divided by their number."""
+    links: bool = True
+    """A graph's file gives its nodes labels, and may have two-way links."""
     sheets: bool = True
     """Rows of totals are left out, merged cells count in full, and hidden sheets are skipped."""
     dialects: bool = True
@@ -35,11 +39,13 @@ class Rules(NamedTuple):
     """A value's code is its identity and gives its order. Its label is only its name."""
     folders: bool = True
     """Split folders of images have many names, and every pixel type keeps its content."""
+    unseen: bool = True
+    """An unseen category gets its column's mean effect."""
     graphs: bool = True
     """A graph keeps every link and weight of its source, and a square matrix is a matrix."""
 
 
-RULES = {1: Rules(*[False] * 12), 2: Rules(*[True] * 7, *[False] * 5), 3: Rules()}
+RULES = {1: Rules(*[False] * 15), 2: Rules(*[True] * 9, *[False] * 6), 3: Rules()}
 LATEST = max(RULES)
 
 
@@ -66,8 +72,8 @@ class ReadOptions:
     image_size: int | None = None
     augment: bool = False
     collate: Any = None
-    for_module: bool = False
-    """Whether the model is a torch module, whose targets may have several columns."""
+    wide_targets: bool = False
+    """Whether a target may have several columns."""
     lazy: bool = False
     """Whether a `Dataset` or a folder of images is left where it is, and read batch by batch."""
     shape: tuple[int, ...] = ()

@@ -14,13 +14,13 @@ class Pool:
     site: Site
     description: Description
     labels: Array
-    optima: dict[object, Any] = field(default_factory=dict)
+    optima: dict[object, tuple[float, bool]] = field(default_factory=dict)
     """F* for each objective on these rows that has been solved."""
 
     @classmethod
     def load(cls, source: Any, selection: Selection, test_source: Any, weights: Any) -> "Pool":
         site = Site.open(source, selection, test_source, weights)
-        description = describe(lambda name, *args: [getattr(site, name)(*args)], selection)
+        description = describe(lambda of, *args, **kw: [of(site, *args, **kw)], selection)
         return cls(site, description, description.encoder.schema.labels(site.train))
 
     @property

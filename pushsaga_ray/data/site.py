@@ -7,7 +7,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
@@ -31,6 +31,9 @@ from pushsaga_ray.text import fold
 
 _VERY_SPARSE = 0.05
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 
 class Selection(NamedTuple):
     """The settings that decide which rows a site trains on, and how it reads them."""
@@ -43,7 +46,8 @@ class Selection(NamedTuple):
     seed: int
     preprocess: str | None
     is_convex: bool
-    is_torch: bool
+    is_raw: bool
+    """Whether the model takes every column, densely, and brings its own intercept."""
     class_weight: ClassWeight | None = None
     complete_rows: bool = False
     min_cell: int = 0
@@ -62,10 +66,10 @@ class Site:
         with withholding(source, bool(selection.min_cell)):
             return cls._open(source, selection, test_source, weights)
 
-    def answer(self, name: str, *arguments: Any) -> Any:
+    def answer(self, of: Callable[Concatenate["Site", P], T], *args: P.args, **kw: P.kwargs) -> T:
         """Call a method for the driver."""
         with withholding(self.train.origin, bool(self.min_cell)):
-            return getattr(self, name)(*arguments)
+            return of(self, *args, **kw)
 
     @classmethod
     def _open(cls, source: Any, selection: Selection, test_source: Any, weights: Any) -> "Site":
@@ -157,6 +161,13 @@ class Site:
         return np.bincount(labels, self.train.weights, len(schema.classes or ()))
 
 
+class Ask(Protocol):
+    def __call__(
+        self, of: Callable[Concatenate[Site, P], T], /, *args: P.args, **kw: P.kwargs
+    ) -> list[T]:
+        """Call a method of every site, and list the answers."""
+
+
 @dataclass(frozen=True)
 class Description:
     """What the driver knows about the data."""
@@ -174,6 +185,11 @@ class Description:
     notes: list[str]
     class_weights: Array | None = None
 
+    @property
+    def stored_share(self) -> float:
+        """Of the encoded rows' entries."""
+        return self.density if self.is_sparse else 1
+
     def weighted(self, train: Table) -> Table:
         """Training rows with the weights of their classes multiplied in."""
         if self.class_weights is None:
@@ -182,8 +198,7 @@ class Description:
         return replace(train, weights=factors * (1 if train.weights is None else train.weights))
 
 
-def describe(ask: Callable[..., list[Any]], selection: Selection) -> Description:
-    """`ask(name, *arguments)` calls a method of every `Site`, and lists the answers."""
+def describe(ask: Ask, selection: Selection) -> Description:
     outlines = _outlines(ask, selection)
     dropped = {name for site in outlines for table in site for name in table.dropped}
     for name in selection.reading.drop:
@@ -194,7 +209,7 @@ def describe(ask: Callable[..., list[Any]], selection: Selection) -> Description
         [test for site in outlines for test in site[1:]],
         selection.reading,
         selection.classify and outlines[0][0].target_layout is None,
-        may_compact=selection.reading.rules.compact and not selection.is_torch,
+        may_compact=selection.reading.rules.compact and not selection.is_raw,
     )
     wanted = selection.classes or ()
     found = matches(schema.classes or wanted, wanted, schema.spelling)
@@ -208,7 +223,7 @@ def describe(ask: Callable[..., list[Any]], selection: Selection) -> Description
         )
     is_net_on_images = schema.kind == "images" and not selection.is_convex
     extremes = (selection.preprocess or ("max-abs" if is_net_on_images else "")) == "max-abs"
-    surveys, test_rows, surprises, digests = zip(*ask("survey", schema, extremes), strict=True)
+    surveys, test_rows, surprises, digests = zip(*ask(Site.survey, schema, extremes), strict=True)
     notes += mismatches(schema, [_named(site[0], schema) for site in outlines], surveys, digests)
     sums = merge(surveys)
     whole = sums.weight * (1 - 1e-11)
@@ -218,7 +233,7 @@ def describe(ask: Callable[..., list[Any]], selection: Selection) -> Description
     if preprocess == "standardize" and is_tiny.any():
         names = (schema.numeric[i] if schema.names else i + 1 for i in np.flatnonzero(is_tiny))
         notes.append(f"Too small to square, and so of no effect until rescaled: {some(names)}.")
-    constant = 0.0 if selection.is_torch else 1.0
+    constant = 0.0 if selection.is_raw else 1.0
     if selection.is_convex and preprocess == "none" and density < _VERY_SPARSE:
         constant = small_constant(sums)
     if selection.reading.rules.types and schema.names:
@@ -229,7 +244,7 @@ def describe(ask: Callable[..., list[Any]], selection: Selection) -> Description
     if selection.class_weight is not None:
         if schema.classes is None:
             raise InputError("--class-weight needs classes, and this model predicts numbers.")
-        totals = ask("class_totals", schema)
+        totals = ask(Site.class_totals, schema)
         factors = class_weights(selection.class_weight, schema, totals)
         weight = float(np.sum(factors * np.sum(totals, axis=0)))
     return Description(
@@ -239,22 +254,22 @@ def describe(ask: Callable[..., list[Any]], selection: Selection) -> Description
         weight,
         [name for name, n in zip(schema.numeric, sums.present, strict=False) if n < whole],
         density,
-        sums.is_sparse and not selection.is_torch,
+        sums.is_sparse and not selection.is_raw,
         hashlib.sha256("".join(digests).encode()).hexdigest(),
         notes + [note for site in surprises for note in site],
         factors,
     )
 
 
-def _outlines(ask: Callable[..., list[Any]], selection: Selection) -> list[list[Outline]]:
+def _outlines(ask: Ask, selection: Selection) -> list[list[Outline]]:
     """A column that one site has as categories is listed by all, in a second round if need be."""
-    outlines = ask("outline", selection)
+    outlines = ask(Site.outline, selection)
     columns = [(fold(name), c) for site in outlines for name, c in site[0].columns.items()]
     declared = {name for name, column in columns if column.is_category}
     if unlisted := {name for name, c in columns if name in declared and not c.values}:
         options = selection.reading
         options = replace(options, categorical=(*options.categorical, *unlisted))
-        return ask("outline", selection._replace(reading=options))
+        return ask(Site.outline, selection._replace(reading=options))
     return outlines
 
 

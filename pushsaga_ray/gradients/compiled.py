@@ -1,6 +1,6 @@
-"""A block's gradient work behind one interface, and its implementation for compiled models."""
+"""`Gradients` for the compiled models."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 from numba import prange
@@ -8,46 +8,13 @@ from numba import prange
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device
 from pushsaga_ray.gradients import estimators
+from pushsaga_ray.gradients.interface import Estimator, Evaluation
 from pushsaga_ray.gradients.state import State
-from pushsaga_ray.methods.catalog import Estimator
 from pushsaga_ray.models.losses import loss_of, predicted_class, to_slopes
 from pushsaga_ray.models.rows import Rows, Shards
 
 _GAP = 32
 """Unused entries after each thread's scratch space, so that no two share a cache line."""
-
-
-class Evaluation(NamedTuple):
-    """Means over each node's rows at one point, without the penalty. A row for each node."""
-
-    loss: Array
-    gradient: Array
-    curvature: Array
-    """Of the loss with respect to the scores."""
-    correct: Array
-    """Not a mean, but the number of rows that are classified correctly."""
-
-    @classmethod
-    def zeros(cls, nodes: int, size: int, dtype: Any) -> "Evaluation":
-        loss, curvature, correct = np.zeros((3, nodes))
-        return cls(loss, np.zeros((nodes, size), dtype), curvature, correct)
-
-
-class Gradients(Protocol):
-    def compile(self) -> None:
-        """Do now what would otherwise slow the first round down."""
-
-    def estimate(self, k: int, first: bool = False, awake: Array | None = None) -> None:
-        """Form g⁺ with the sample of round k, and add g⁺ − g to w. `first` fills the memory.
-
-        With the mask `awake`, the other nodes are left as they are.
-        """
-
-    def evaluate(self, z: Array, rows: Rows, shards: Shards, gradient: bool) -> Evaluation:
-        """Without `gradient`, as on test rows, only `correct` is worked out."""
-
-    def memory(self) -> dict[str, list[Array]]:
-        """What a checkpoint must hold, as views for each node."""
 
 
 class CompiledGradients:
@@ -97,7 +64,6 @@ class CompiledGradients:
     def evaluate(
         self, z: Array, rows: Rows, shards: Shards, gradient: bool, refill: bool = False
     ) -> Evaluation:
-        """With `refill`, the gradients that it takes anyway become the estimator's older ones."""
         out = Evaluation.zeros(len(shards.nodes), len(z) * gradient, z.dtype)
         scratch = self._work.new, np.zeros(self._work.factors, z.dtype)
         kernel = _evaluate.using(self._threads)

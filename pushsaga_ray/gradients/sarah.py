@@ -3,7 +3,7 @@
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.gradients.compiled import Evaluation, Gradients
+from pushsaga_ray.gradients.interface import Evaluation, Gradients
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.models.rows import Rows, Shards
 
@@ -35,7 +35,9 @@ class Sarah:
             g += correction
         np.copyto(self._previous, x, where=True if awake is None else awake[:, None])
 
-    def evaluate(self, z: Array, rows: Rows, shards: Shards, gradient: bool) -> Evaluation:
+    def evaluate(
+        self, z: Array, rows: Rows, shards: Shards, gradient: bool, refill: bool = False
+    ) -> Evaluation:
         return self._sampled.evaluate(z, rows, shards, gradient)
 
     def memory(self) -> dict[str, list[Array]]:

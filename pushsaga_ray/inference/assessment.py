@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,10 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import some
 from pushsaga_ray.inference.coefficients import Layout, Row, why_no_table
 from pushsaga_ray.inference.held_out import KEYS, held_out_figures
+from pushsaga_ray.inference.queries import OfSums
 from pushsaga_ray.inference.standard_errors import MOST_BYTES, MOST_PARAMETERS, StandardErrors
-from pushsaga_ray.inference.sums import Fit
+from pushsaga_ray.inference.sums import Fit, NodeSums
+from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.models.families import GAUSSIAN, POISSON
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.workers import ActorLost
@@ -31,7 +32,7 @@ class Assessment:
 
     def __init__(self, network: Network, z: Array, status: str, lacks_optimum: bool) -> None:
         problem = self._problem = network.problem
-        self._network, self._ask, self._z = network, partial(network.ask, "ask_sums"), z
+        self._network, self._z = network, z
         self._lacks_optimum = lacks_optimum
         self._figures: Row = dict.fromkeys(
             ("deviance", "null_deviance", "aic", "dispersion", *KEYS)
@@ -43,10 +44,12 @@ class Assessment:
         self._table: Row | None = None
         if status == "diverged":
             return
-        is_linear = why_no_table(problem.settings, problem.data.encoder) is None
+        is_linear = why_no_table(problem.is_convex, problem.data.encoder) is None
         steps = {
             "table": self._estimate if is_linear and len(z) <= _MOST_TERMS else None,
-            "test figures": self._test if problem.data.test_rows else None,
+            "test figures": self._test
+            if problem.data.test_rows and problem.backend.is_fixed
+            else None,
             "standard errors and deviance": self._infer if is_linear else None,
         }
         with one_blas_thread(), np.errstate(all="ignore"):
@@ -74,8 +77,8 @@ class Assessment:
         return [note for note in self.notes if is_table or note != _PENALIZED]
 
     def _estimate(self) -> None:
-        settings, encoder = self._problem.settings, self._problem.data.encoder
-        layout = self._layout = Layout(settings, encoder)
+        problem, encoder = self._problem, self._problem.data.encoder
+        layout = self._layout = Layout(encoder, problem.inference.reference, problem.is_penalized)
         self.rows = layout.rows(layout.estimates(self._z))
         schema, (columns, base) = encoder.schema, layout.references
         ratio = "rate ratio" if self._problem.family is POISSON else None
@@ -93,14 +96,12 @@ class Assessment:
         }
 
     def _test(self) -> None:
-        if self._problem.settings.is_torch:
-            return
         classes = len(self._problem.data.encoder.schema.classes or ())
-        pooled, sites = held_out_figures(self._ask, self._z, classes)
+        pooled, sites = held_out_figures(self._network, self._z, classes)
         self._figures |= {key: pooled.get(key) for key in KEYS}
         for site, figures in zip(self._sites, sites, strict=True):
             site |= figures
-        if classes == 2 and (least := self._problem.settings.min_cell):
+        if classes == 2 and (least := self._problem.min_cell):
             self.notes.append(
                 "Under --min-cell the pooled AUC comes from merged bins, and leaves out any site "
                 f"with fewer than {least} test rows of a class."
@@ -108,7 +109,7 @@ class Assessment:
 
     def _infer(self) -> None:
         problem, weight, size = self._problem, self._problem.data.weight, len(self._z)
-        parts: list[Fit] = self._ask("fit", self._z)
+        parts: list[Fit] = self._network.ask(OfSums(NodeSums.fit, self._z))
         fit = Fit(*np.sum(parts, axis=0))
         for site, part in zip(self._sites, parts, strict=True):
             site |= {"weight": part.weight, "deviance": weight * part.deviance}
@@ -117,7 +118,7 @@ class Assessment:
             "null_deviance": weight * self._null_deviance(),
             "dispersion": None if problem.family and problem.family.scaled else 1.0,
         }
-        if problem.settings.is_penalized:
+        if problem.is_penalized:
             self.notes.append(_PENALIZED)
         elif size > MOST_PARAMETERS or 8 * len(parts) * size**2 > MOST_BYTES:
             self.notes.append(
@@ -125,7 +126,7 @@ class Assessment:
                 f"for {size:,} parameters on {len(parts):,} nodes. Use fewer terms."
             )
         else:
-            errors = StandardErrors(problem, self._layout, self._ask, self._z, fit)
+            errors = StandardErrors(self._network, self._layout, self._z, fit)
             self.rows = errors.rows(self._lacks_optimum)
             self._figures["dispersion"] = errors.dispersion
             self.notes += errors.notes
@@ -144,20 +145,27 @@ class Assessment:
         if family and family.scaled:
             return None
         data = self._problem.data
-        ways = sum(self._ask("arrangements", data.weight)) if data.encoder.schema.shares else 0
+        ways = (
+            sum(self._network.ask(OfSums(NodeSums.arrangements, data.weight)))
+            if data.encoder.schema.shares
+            else 0
+        )
         return float(2 * (data.weight * fit.misfit - ways + errors.parameters))
 
     def _null_deviance(self) -> float:
         """By Newton's method on the intercept. Only offsets or a user's family take any steps."""
 
         def expand(level: Array) -> list[Any]:
-            return [sum(parts) for parts in zip(*self._ask("constant", level), strict=True)]
+            return [
+                sum(parts)
+                for parts in zip(*self._network.ask(OfSums(NodeSums.constant, level)), strict=True)
+            ]
 
         family, outputs = self._problem.family, self._problem.model.outputs
         if family is None:
             level = np.log((1 / outputs - expand(np.zeros(outputs))[1]).clip(1e-300))
         else:
-            weights, means, _, offsets = np.array(self._network.ask_costs("moments")).T
+            weights, means, _, offsets = np.array(self._network.each(Cost.moments)).T
             level = np.array([family.link(weights @ means) - weights @ offsets])
         level = np.nan_to_num(level, posinf=0, neginf=0)
         least, step = math.inf, 0 * level
@@ -175,16 +183,16 @@ class Assessment:
         return math.nan
 
     def _cautions(self, errors: StandardErrors) -> Iterator[str]:
-        problem, s = self._problem, self._problem.settings
+        problem = self._problem
         if problem.data.filled:
             yield (
                 f"Empty cells in {some(problem.data.filled, 10)} were filled with the mean. The "
                 "errors treat them as measured, and so can be too small. --complete-rows leaves "
                 "such rows out."
             )
-        if s.robust:
+        if problem.inference.is_robust:
             return
-        if s.weighting == "node" or s.class_weight:
+        if problem.inference.is_reweighted:
             yield "The weights of nodes or classes are not precisions, so use --robust errors."
         has_shares = problem.data.encoder.schema.shares
         if (problem.family is POISSON or has_shares) and errors.pearson > 1.5:

@@ -2,25 +2,23 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.terms import Terms, references
-from pushsaga_ray.errors import InputError
 from pushsaga_ray.text import inert
 
 Row = dict[str, Any]
 FIGURES = ("estimate", "std_error", "statistic", "p_value", "ci_low", "ci_high")
 
 
-def why_no_table(settings: Settings, encoder: Encoder) -> str | None:
-    if not settings.is_convex:
+def why_no_table(is_linear: bool, encoder: Encoder) -> str | None:
+    if not is_linear:
         return "Only a linear model has coefficients. A network's parameters are model.z."
     if encoder.preprocess == "unit-norm":
         return (
@@ -33,11 +31,9 @@ def why_no_table(settings: Settings, encoder: Encoder) -> str | None:
 class Layout:
     """Which terms and classes a model's table has. Coefficients are classes × terms."""
 
-    def __init__(self, settings: Settings, encoder: Encoder) -> None:
-        if reason := why_no_table(settings, encoder):
-            raise InputError(reason)
+    def __init__(self, encoder: Encoder, reference: Mapping[str, str], is_penalized: bool) -> None:
         classes = encoder.schema.classes or ()
-        self.references = references(encoder.schema, settings.reference, not settings.is_penalized)
+        self.references = references(encoder.schema, reference, not is_penalized)
         self.terms, base = Terms(encoder, self.references.columns), self.references.label
         self.classes: Sequence[Any] = ()
         self.outputs = self._contrast = np.array([[-1.0 if base else 1.0]])

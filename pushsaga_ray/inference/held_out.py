@@ -1,28 +1,28 @@
 """The test figures, for all rows and for each site, from the nodes' sums and binned counts."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.inference.sums import HeldOut, Ranking, wins
+from pushsaga_ray.inference.queries import OfSums
+from pushsaga_ray.inference.sums import HeldOut, NodeSums, Ranking, wins
+from pushsaga_ray.node.network import Network
 
 Figures = dict[str, Any]
 KEYS = ("test_loss", "test_rmse", "test_r2", "test_auc")
 
 
-def held_out_figures(
-    ask: Callable[..., list[Any]], z: Array, classes: int
-) -> tuple[Figures, list[Figures]]:
-    """`ask` calls a method of each node's `NodeSums`. A regression has no `classes`."""
-    parts: list[HeldOut] = ask("test", z)
+def held_out_figures(network: Network, z: Array, classes: int) -> tuple[Figures, list[Figures]]:
+    """A regression has no `classes`."""
+    parts = network.ask(OfSums(NodeSums.test, z))
     whole = _pooled(parts)
     pooled, sites = _figures(whole, classes), [_figures(part, classes) for part in parts]
     if classes == 2 and whole.weight:
         spread = math.sqrt(whole.scatter / whole.weight) or 1.0
-        rankings: list[Ranking] = ask("ranking", z, whole.total / whole.weight, spread)
+        rankings = network.ask(OfSums(NodeSums.ranking, z, whole.total / whole.weight, spread))
         pooled["test_auc"] = _auc(rankings)
         for site, ranking in zip(sites, rankings, strict=True):
             site["test_auc"] = ranking.auc

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,10 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import some
 from pushsaga_ray.inference.coefficients import Layout, Row
 from pushsaga_ray.inference.covariance import Inverse, basis, inverse
-from pushsaga_ray.inference.sums import Fit
+from pushsaga_ray.inference.queries import OfSums
+from pushsaga_ray.inference.sums import Fit, NodeSums
 from pushsaga_ray.models.eigen import eigen
-from pushsaga_ray.node.problem import Problem
+from pushsaga_ray.node.network import Network
 
 MOST_PARAMETERS, MOST_BYTES = 1500, 400e6
 """For which the nodes are asked for whole Hessians."""
@@ -23,17 +23,18 @@ _NEAR = 0.1
 class StandardErrors:
     """Weights are read as R's glm reads them: they scale a row's precision, not its number."""
 
-    def __init__(
-        self, problem: Problem, layout: Layout, ask: Callable[..., list[Any]], z: Array, fit: Fit
-    ) -> None:
-        self._problem, self._layout, self._ask, self._z, self._fit = problem, layout, ask, z, fit
+    def __init__(self, network: Network, layout: Layout, z: Array, fit: Fit) -> None:
+        problem = self._problem = network.problem
+        self._layout, self._ask, self._z, self._fit = layout, network.ask, z, fit
         self.notes: list[str] = []
         terms, classes = layout.terms, len(layout.outputs)
-        moments, gradients, self._hessians = zip(*ask("curvature", z), strict=True)
+        moments, gradients, self._hessians = zip(
+            *self._ask(OfSums(NodeSums.curvature, z)), strict=True
+        )
         moment, design = sum(moments), terms.design.toarray()
         design[-1] -= terms.centre @ design / problem.data.encoder.constant
         lengths = np.sqrt(np.diag(moment)) @ np.abs(design)
-        root = self._root(moment, "moment_along") @ design * (lengths > 0)
+        root = self._root(moment, NodeSums.moment_along) @ design * (lengths > 0)
         self._sizes = np.linalg.norm(root, axis=0)
         self._basis = kept, _, shares = basis(root, lengths)
         self._kept = np.tile(kept, classes)
@@ -63,17 +64,16 @@ class StandardErrors:
         estimates, errors = np.full((2, len(self._kept)), np.nan)
         estimates[self._kept] = self._to_units @ self._coefficients
         errors[self._kept] = self._errors(lacks_optimum)
-        is_t = self._is_scaled and not self._problem.settings.robust
+        is_t = self._is_scaled and not self._problem.inference.is_robust
         return self._layout.rows(estimates, errors, max(self._freedom, 0) * is_t)
 
-    def _root(self, H: Array, along: str) -> Array:
-        dtype = str(self._problem.settings.dtype)
-        return eigen(H, lambda V: sum(self._ask(along, V)), dtype).root()
+    def _root(self, H: Array, along: Callable[[NodeSums, Array], Array]) -> Array:
+        return eigen(H, lambda V: sum(self._ask(OfSums(along, V))), self._problem.dtype).root()
 
     def _errors(self, lacks_optimum: bool) -> Array | float:
         problem, design = self._problem, self._design
-        flat = 1e-8 if lacks_optimum or problem.settings.classifies else 1e-14
-        root = self._root(sum(self._hessians), "hessian_along") @ design
+        flat = 1e-8 if lacks_optimum or problem.classifies else 1e-14
+        root = self._root(sum(self._hessians), NodeSums.hessian_along) @ design
         inverted = inverse(root, self._basis.root, flat)
         unbounded = inverted.is_unbounded(self._to_units)
         if reason := self._obstacle(inverted, unbounded, lacks_optimum):
@@ -90,10 +90,10 @@ class StandardErrors:
         spread, covariance = self._to_units @ inverted.factor, lifted @ lifted.T
         traces = [np.sum(H * covariance) for H in self._hessians]
         if not math.isclose(sum(traces), lifted.shape[1], rel_tol=1e-8):  # nearly collinear terms
-            traces = [np.trace(H) for H in self._ask("hessian_along", lifted)]
+            traces = [np.trace(H) for H in self._ask(OfSums(NodeSums.hessian_along, lifted))]
         self.information = [trace / lifted.shape[1] for trace in traces]
-        if problem.settings.robust:
-            scatter = sum(self._ask("gradient_scatter", self._z, lifted))
+        if problem.inference.is_robust:
+            scatter = sum(self._ask(OfSums(NodeSums.gradient_scatter, self._z, lifted)))
             variances = np.sum(spread @ scatter * spread, axis=1)
         else:
             variances = np.sum(spread**2, axis=1) * self.dispersion / problem.data.weight

@@ -1,21 +1,25 @@
 """Runs a `Method` object on a block, as `FusedRounds` runs the compiled round."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.gradients.compiled import Gradients
+from pushsaga_ray.gradients.interface import Gradients
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
-from pushsaga_ray.methods.method import Method, Request, Variables
-from pushsaga_ray.methods.preconditioner import Preconditioned
+from pushsaga_ray.methods.rounds import Setting
 from pushsaga_ray.methods.validation import Checks
 from pushsaga_ray.mixing.channels import Channels
 from pushsaga_ray.mixing.exchange import Exchanges
-from pushsaga_ray.mixing.mixer import Mixer
+from pushsaga_ray.mixing.requests import Request
+
+if TYPE_CHECKING:
+    from pushsaga_ray.methods.method import Method, Variables
 
 _FURTHER_CALL = 1 << 40
 """Added to the round for each further gradient in it, which so draws a sample of its own."""
@@ -24,8 +28,12 @@ _FURTHER_CALL = 1 << 40
 class GradientCall:
     """The `gradient` that a method is given."""
 
-    def __init__(self, function: Callable[[Any], Array], mu: float) -> None:
-        self._function, self.mu = function, mu
+    def __init__(self, function: Callable[[Array], Array], direction: Direction, mu: float) -> None:
+        self._function, self._direction, self._mu = function, direction, mu
+
+    @property
+    def mu(self) -> float:
+        return self._direction.mu or self._mu
 
     def __call__(self, z: Array) -> Array:
         return self._function(z)
@@ -34,20 +42,22 @@ class GradientCall:
 class MethodRounds:
     """`state` is only where gradients are taken: at x, with y = 1, into g."""
 
-    def __init__(self, method: Method, mixer: Mixer, size: int, dtype: Any, mu: float) -> None:
+    def __init__(self, method: Method, setting: Setting) -> None:
+        mixer, size, dtype, _, self._mu = setting
         self._method, self._mixer = copy.deepcopy(method), mixer
         self.state = State.zeros(len(mixer.nodes), 0, size, dtype, tracking=False)
-        self.gradient, self.estimates = GradientCall(self._gradient, mu), np.zeros(len(mixer.nodes))
+        self.estimates = np.zeros(len(mixer.nodes))
         self._checks, self._is_first = Checks(method, self.state.x), False
         self._offsets: Array | None = None
 
     def attach(self, gradients: Gradients, direction: Direction, threads: int) -> None:
         self._gradients, self._direction = gradients, direction
+        self.gradient = GradientCall(self._gradient, direction, self._mu)
         self._awake: Array | None = None
         y = np.ones((len(self._mixer.nodes) + self._mixer.ghosts, 1), self.state.x.dtype)
         self._mixer.attach(y, threads)
         self._channels = Channels(self._mixer, y)
-        if isinstance(direction, Preconditioned):
+        if direction.P is not None:
             self._offsets = np.zeros_like(self.state.x)
         self._rehearse()
 
@@ -65,7 +75,7 @@ class MethodRounds:
         self._is_first, counted, self._awake = True, self.estimates.copy(), None
         self._channels.start()
         self.state.x[:], self._draw, self._alpha = z, k, 0.0
-        if isinstance(self._direction, Preconditioned) and self._offsets is not None:
+        if self._direction.P is not None and self._offsets is not None:
             self._offsets[:] = 0
             if w is not None:
                 self._offsets[:] = self._direction.P.times(w) - self._gradient(self.state.x)
@@ -75,7 +85,6 @@ class MethodRounds:
         self.estimates = counted
 
     def refill(self) -> None:
-        """Fill the estimator's memory anew."""
         self.state.x[:] = self.z
         self._gradients.estimate(0, first=True)
 
@@ -100,7 +109,6 @@ class MethodRounds:
         return own | self._channels.memory()
 
     def make_room(self, saved: dict[str, Array]) -> None:
-        """Before a node's `saved` state is copied into `memory`."""
         stored = {n.removeprefix("state_"): v for n, v in saved.items() if n.startswith("state_")}
         self._checks.require_same(self._variables, stored)
         self._variables = {n: np.require(v, None, ["O", "W"]) for n, v in self._variables.items()}
@@ -122,7 +130,7 @@ class MethodRounds:
         """
         method, checks = copy.deepcopy(self._method), self._checks
         centre = np.cos(np.arange(self.state.x.shape[1]), dtype=self.state.x.dtype)
-        gradient = GradientCall(lambda z: checks.point(z) - centre, self.gradient.mu)
+        gradient = GradientCall(lambda z: checks.point(z) - centre, self._direction, self._mu)
         self._variables = self._started(method, gradient)
         for _ in range(2):
             work, answer, self.exchanges = self._begun(method, 0.1, gradient), None, 0

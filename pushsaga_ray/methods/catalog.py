@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from pushsaga_ray import usercode
 from pushsaga_ray.errors import InputError, unknown
+from pushsaga_ray.features import Feature
+from pushsaga_ray.gradients.interface import Estimator
 from pushsaga_ray.methods.baselines.ab_saga import AbSaga
 from pushsaga_ray.methods.baselines.apd import Apd
 from pushsaga_ray.methods.baselines.extra import Extra
 from pushsaga_ray.methods.baselines.nids import Nids
 from pushsaga_ray.methods.baselines.push_pull import PushPull
 from pushsaga_ray.methods.baselines.push_sarah import PushSarah
-from pushsaga_ray.methods.method import Estimator as Estimator
-from pushsaga_ray.methods.method import Method as Method
-from pushsaga_ray.methods.method import defines
+from pushsaga_ray.methods.method import Method, defines
 
 if TYPE_CHECKING:
     from pushsaga_ray.methods.facts import Facts
+    from pushsaga_ray.methods.rounds import Rounds, Setting
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,16 @@ class Fused(Method):
     @cached_property
     def arguments(self) -> dict[str, Any]:
         return {}
+
+    @property
+    def features(self) -> set[Feature]:
+        proximal = {Feature.PROXIMAL} if self.tracking or self.exact else set()
+        return super().features | {Feature.FIXED_ROUND} | proximal
+
+    def make_rounds(self, setting: "Setting") -> "Rounds":
+        from pushsaga_ray.methods.round import FusedRounds
+
+        return FusedRounds(self.tracking, setting)
 
     def with_arguments(self, **changes: Any) -> "Fused":
         return super().with_arguments(**changes) if changes else self
@@ -87,27 +98,6 @@ def method_of(algorithm: str | Method) -> Method:
     return _instance(usercode.imported(algorithm, "--algorithm"), algorithm)
 
 
-def require_options(method: Method, step_size: float | str, update: str) -> None:
-    """Refuse what cannot apply to a method, with the reason."""
-    if isinstance(method, Fused):
-        return
-    if step_size == "auto" and not defines(method, "automatic_step"):
-        raise InputError(
-            f"{method.title} has no automatic step, since its class does not define "
-            "`automatic_step(self, facts)`. Give a number, as in --step-size 0.1."
-        )
-    if step_size == "theory":
-        raise InputError(
-            f"--step-size theory is the bound of Push-SAGA's theorem, which does not cover "
-            f"{method.title}. Give a number."
-        )
-    if update == "atc":
-        raise InputError(
-            f"--update atc reorders the built-in round, but {method.title} has a round of its "
-            "own. Leave it out."
-        )
-
-
 def _instance(value: Any, source: str) -> Method:
     if isinstance(value, type) and issubclass(value, Method):
         try:
@@ -123,6 +113,6 @@ def _instance(value: Any, source: str) -> Method:
     if value.estimator not in get_args(Estimator):
         raise unknown("estimator", str(value.estimator), get_args(Estimator))
     for name, parameters in ("start", "z, gradient"), ("round", "s, alpha, gradient"):
-        if not isinstance(value, Fused) and not defines(value, name):
+        if not (defines(value, "make_rounds") or defines(value, name)):
             raise InputError(f"{value.title} must define `{name}(self, {parameters})`.")
     return value

@@ -1,14 +1,28 @@
 """What a node descends along: its w itself, or what a preconditioner or an optimiser makes of w."""
 
+from typing import TYPE_CHECKING
+
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.gradients.state import State
+
+if TYPE_CHECKING:
+    from pushsaga_ray.methods.preconditioner import Preconditioner
 
 
 class Direction:
     """The paper's choice, d = w. A subclass keeps an array `d` of its own, a row for each node."""
 
-    def __init__(self, state: State) -> None:
+    P: "Preconditioner | None" = None
+    """Where d = Pw."""
+    mu = 0.0
+    """The strong convexity in the metric of P."""
+
+    def __init__(self, state: State, threads: int = 1) -> None:
         self.d = state.w
+
+    def use(self, P: "Preconditioner", mu: float) -> None:
+        """Descend in the metric of P from now on."""
+        raise NotImplementedError
 
     def start(self, z: Array) -> None:
         """Every node starts afresh from z."""

@@ -5,39 +5,20 @@ import warnings
 from collections.abc import Generator
 from difflib import get_close_matches
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
 
+from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError, unknown
+from pushsaga_ray.features import Feature
+from pushsaga_ray.gradients.interface import Estimator
 
 if TYPE_CHECKING:
-    from pushsaga_ray.arrays import Array
     from pushsaga_ray.methods.facts import Facts
+    from pushsaga_ray.methods.rounds import Rounds, Setting
 
-Estimator = Literal["full", "sampled", "saga", "svrg", "sarah"]
-Weights = Literal["push", "pull", "average"]
-Variables = dict[str, Any]
+Variables = dict[str, Array]
 """A method's state: arrays with a row for each node of the block. "z" holds the estimates."""
 Round = Generator[Any, Any, Variables]
-
-
-class Request(NamedTuple):
-    weights: Weights
-    array: Any
-
-
-def push(v: "Array") -> Request:
-    """Yield it for Bv. B is column stochastic: each sender splits its row over its out-links."""
-    return Request("push", v)
-
-
-def pull(v: "Array") -> Request:
-    """Yield it for Av. A is row stochastic: each node takes the mean of its row and those heard."""
-    return Request("pull", v)
-
-
-def average(v: "Array") -> Request:
-    """Yield it for Wv. W is doubly stochastic, which needs an undirected or a balanced graph."""
-    return Request("average", v)
 
 
 class Gradient(Protocol):
@@ -45,7 +26,7 @@ class Gradient(Protocol):
     def mu(self) -> float:
         """The strong convexity of F."""
 
-    def __call__(self, z: "Array") -> "Array":
+    def __call__(self, z: Array) -> Array:
         """A new array: each node's estimate of its own gradient, at its row of z."""
 
 
@@ -96,7 +77,7 @@ class Method:
     def __init__(self) -> None:
         """A subclass may take arguments, which a sweep can vary."""
 
-    def start(self, z: "Array", gradient: Gradient) -> Variables:
+    def start(self, z: Array, gradient: Gradient) -> Variables:
         """The state at round 0, where every row of z is the same point."""
         raise NotImplementedError
 
@@ -112,6 +93,23 @@ class Method:
     def exact(self) -> bool:
         """Whether a constant step reaches the optimum itself, not just its neighbourhood."""
         return self.estimator != "sampled"
+
+    @property
+    def features(self) -> set[Feature]:
+        """What it offers to the other options of a run."""
+        offered = {
+            Feature.EXACT: self.exact,
+            Feature.FRESH_ROWS: self.estimator in ("sampled", "full"),
+            Feature.AUTOMATIC_STEP: defines(self, "automatic_step"),
+            Feature.MANY_NODES: self.network != "single",
+        }
+        return {feature for feature, is_offered in offered.items() if is_offered}
+
+    def make_rounds(self, setting: "Setting") -> "Rounds":
+        """What runs it on a block."""
+        from pushsaga_ray.methods.adapter import MethodRounds
+
+        return MethodRounds(self, setting)
 
     @cached_property
     def arguments(self) -> dict[str, Any]:

@@ -15,13 +15,7 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device, reduction
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
-from pushsaga_ray.models.eigen import Eigen
 from pushsaga_ray.models.rows import dot
-
-_LEAST_RESIDUAL = 1e-5
-"""The share of the Hessian's diagonal that a sketch in float32 is never trusted to explain."""
-_LEAST_GAIN = 0.3
-"""A direction is worth its cost if its curvature is this much above the diagonal's."""
 
 
 class Preconditioner(NamedTuple):
@@ -57,65 +51,11 @@ class Preconditioned(Direction):
         self.P = Preconditioner.identity(self.d.shape[1])
         self._kernel = apply.bound(threads, self.P, self._w, self.d, threads)
 
-    def use(self, P: Preconditioner) -> None:
-        self.P = copy.deepcopy(P)  # Ray's own copy is read-only
+    def use(self, P: Preconditioner, mu: float) -> None:
+        self.P, self.mu = copy.deepcopy(P), mu  # Ray's own copy is read-only
 
     def update(self, k: int, alpha: float) -> None:
         self._kernel(self.P, self._w, self.d, self._threads)
-
-
-class Curvature(NamedTuple):
-    """What is known of ∇²F."""
-
-    P: Preconditioner
-    flattest: float
-    """A bound from below on the eigenvalues of P∇²F."""
-    diagonal: Array
-    """Of ∇²F."""
-
-    @np.errstate(all="ignore")
-    def bound(self, gradient: Array) -> float:
-        """On F − F*: half the squared Newton decrement, gᵀ∇²F⁻¹g, from above."""
-        along = (self.P.G @ gradient) ** 2
-        square = gradient @ (self.P.diagonal * gradient) + self.P.signs @ along
-        return float(abs(square) / self.flattest) / 2
-
-
-def whole(diagonal: Array, found: Eigen) -> Curvature:
-    """The inverse of the whole Hessian, which has this diagonal and these eigenvectors."""
-    values, size = found.values, len(diagonal)
-    if values[0] > values[-1] / 2:  # all but diagonal
-        P = Preconditioner(1 / diagonal / values[-1], np.zeros((0, size)), np.zeros(0))
-        return Curvature(P, float(values[0] / values[-1]), diagonal)
-    P = Preconditioner(np.zeros(size), found.inverse_root(), np.ones(size))
-    return Curvature(P, 1.0, diagonal)
-
-
-def low_rank(
-    probes: Array, sketch: Array, diagonal: Array, penalty: Array, classes: int
-) -> Curvature:
-    """The inverse of FᵀF + D, from the Hessian's `diagonal` and its products with `probes`.
-
-    FᵀF is the Nyström approximation. D is the penalty, plus what FᵀF leaves of the diagonal,
-    times the curvature that the weakest known direction has in those units. So no scale of a
-    column changes what P does.
-    """
-    core = sketch @ probes.T
-    unit = np.maximum(np.diag(core), 1e-300) ** -0.5
-    values, vectors = np.linalg.eigh(unit[:, None] * (core + core.T) / 2 * unit)
-    known = values > 1e-5 * values.max(initial=0)
-    F = (unit[:, None] * vectors[:, known] / np.sqrt(values[known])).T @ sketch
-    rest = np.maximum(diagonal - np.einsum("ij,ij->j", F, F), _LEAST_RESIDUAL * diagonal)
-    rest[rest + penalty == 0] = 1
-    if len(F) and len(F) == len(probes):
-        rest *= max(np.linalg.eigvalsh((F / (rest + penalty)) @ F.T)[0], 1)
-    D = rest + penalty
-    gains, vectors = np.linalg.eigh((F / D) @ F.T)
-    worth = gains > _LEAST_GAIN
-    G = (vectors[:, worth] / np.sqrt(1 + gains[worth])).T @ (F / D)
-    P = Preconditioner(1 / D, np.ascontiguousarray(G), -np.ones(len(G)), classes)
-    flattest = np.min(penalty / D, where=penalty > 0, initial=1.0) if penalty.any() else 0.0
-    return Curvature(P, max(float(flattest), 1e-4), diagonal + penalty)
 
 
 @Kernel

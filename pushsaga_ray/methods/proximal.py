@@ -5,6 +5,7 @@ y∇F. With a preconditioner the prox is taken in the metric M = P⁻¹, by coor
 It need not be finished: only at the optimum does no coordinate move.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
+from pushsaga_ray.methods.penalty import Penalty
 from pushsaga_ray.methods.preconditioner import Preconditioner
 from pushsaga_ray.models.rows import dot
 from pushsaga_ray.threads import one_blas_thread
@@ -39,16 +41,32 @@ class Metric(NamedTuple):
         return cls(D, np.ascontiguousarray(F), D + np.sum(F * F, axis=1))
 
 
+@dataclass(frozen=True)
+class Lasso(Penalty):
+    strength: float
+    has_metric = True
+
+    def value(self, z: Array, applies: Array) -> float:
+        return float(np.sum(self.strength * applies * np.abs(z)))
+
+    def least_subgradient(self, gradient: Array, z: Array, applies: Array) -> Array:
+        l1 = self.strength * applies
+        return np.where(z == 0, gradient - np.clip(gradient, -l1, l1), gradient + l1 * np.sign(z))
+
+    def direction(self, applies: Array, state: State, threads: int) -> Direction:
+        return Proximal(state, self.strength * applies, threads)
+
+
 class Proximal(Direction):
     """`l1` is λ for each entry of z. The nodes report u, whose zeros are exact."""
 
     def __init__(self, state: State, l1: Array, threads: int) -> None:
         self._state, self._l1, self._threads = state, l1, threads
         self.d, self._u = np.zeros_like(state.g), np.zeros_like(state.g)
-        self.use(Preconditioner.identity(len(l1)))
+        self.use(Preconditioner.identity(len(l1)), 0.0)
         self._kernel = _prox.bound(threads, *self._arguments, 1.0)
 
-    def use(self, P: Preconditioner) -> None:
+    def use(self, P: Preconditioner, mu: float) -> None:
         scratch = np.zeros((self._threads, len(P.G) + 16))
         self._arguments = Metric.inverse_of(P), self._l1, self._state, self._u, self.d, scratch
 
@@ -63,11 +81,6 @@ class Proximal(Direction):
 
     def memory(self) -> dict[str, list[Array]]:
         return {"u": list(self._u)}
-
-
-def least_subgradient(gradient: Array, z: Array, l1: Array) -> Array:
-    """Of the smooth part with this `gradient`, plus Σ l1 × |z|. It is 0 only at the optimum."""
-    return np.where(z == 0, gradient - np.clip(gradient, -l1, l1), gradient + l1 * np.sign(z))
 
 
 @Kernel

@@ -6,14 +6,14 @@ reduction over directed graphs", Algorithm 1 (arXiv:2008.06082).
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.gradients.compiled import Gradients
+from pushsaga_ray.gradients.interface import Gradients
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
+from pushsaga_ray.methods.rounds import Setting
 from pushsaga_ray.methods.sleep import Resting
 from pushsaga_ray.mixing.exchange import Exchanges
 from pushsaga_ray.mixing.mixer import Mixer
@@ -57,7 +57,8 @@ def run_round(
 class FusedRounds:
     """Runs that round on a block, as `MethodRounds` runs a method's own."""
 
-    def __init__(self, order: str, tracking: bool, mixer: Mixer, size: int, dtype: Any) -> None:
+    def __init__(self, tracking: bool, setting: Setting) -> None:
+        mixer, size, dtype, order, _ = setting
         self._order, self._mixer = order, mixer
         self.state = State.zeros(len(mixer.nodes), mixer.ghosts, size, dtype, tracking)
         self.exchanges = 2 if order == "atc" and tracking else 1

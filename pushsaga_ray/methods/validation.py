@@ -1,14 +1,19 @@
 """The checks on what a method's code hands back. Each message says what to write instead."""
 
+from __future__ import annotations
+
 import inspect
 import traceback
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError, PushSagaError, RunError, some
-from pushsaga_ray.methods.method import Method, Request, Variables
+from pushsaga_ray.mixing.requests import Request
+
+if TYPE_CHECKING:
+    from pushsaga_ray.methods.method import Method, Variables
 
 _ASK = "`ps.push(v)`, `ps.pull(v)` or `ps.average(v)`"
 
@@ -25,14 +30,14 @@ class Checks:
         if not isinstance(new, dict):
             hint = " Only `round` may yield." if inspect.isgenerator(new) else ""
             got = _described(new)
-            raise self._mistake(where, f"must return the state, a dict of arrays; got {got}.{hint}")
+            raise self._error(where, f"must return the state, a dict of arrays; got {got}.{hint}")
         if "z" not in new:
-            raise self._mistake(
+            raise self._error(
                 where, f'returns no "z", the nodes\' estimates. Its keys are: {some(new)}.'
             )
         if old is not None and new.keys() != old.keys():
             differing = some(sorted(f'"{name}"' for name in new.keys() ^ old.keys()))
-            raise self._mistake(
+            raise self._error(
                 where, f"must return the keys that `start` does, but only one has {differing}."
             )
         state, seen = {}, set()
@@ -45,7 +50,7 @@ class Checks:
 
     def generator(self, work: Any) -> Any:
         if not inspect.isgenerator(work):
-            raise self._mistake(
+            raise self._error(
                 "round",
                 "never yields, so the nodes would not communicate. Write "
                 "`x = yield ps.push(x)`: without `yield`, a request mixes nothing.",
@@ -58,7 +63,7 @@ class Checks:
         for request in requests:
             if not isinstance(request, Request):
                 got = _described(request)
-                raise self._mistake("round", f"must yield {_ASK}, or several of them; got {got}.")
+                raise self._error("round", f"must yield {_ASK}, or several of them; got {got}.")
             self._require_rows("round", f"the array in `ps.{request.weights}`", request.array)
         return requests
 
@@ -95,18 +100,18 @@ class Checks:
 
     def _settled(self, where: str, name: Any, v: Any, old: Array | None) -> Array:
         if not isinstance(name, str):
-            raise self._mistake(where, f"must name its arrays with strings; got {name!r}.")
+            raise self._error(where, f"must name its arrays with strings; got {name!r}.")
         self._require_rows(where, f'"{name}"', v)
         is_z = name == "z"
         shape = self._shape if is_z else v.shape if old is None else old.shape
         if v.shape != shape:
             why = "a point for each node" if is_z else "as in `start`"
-            raise self._mistake(
+            raise self._error(
                 where, f'returns "{name}" with the shape {v.shape}. It must be {shape}, {why}.'
             )
         dtype = self._dtype if is_z or v.dtype.kind == "f" else v.dtype
         if old is not None and not np.can_cast(dtype, old.dtype, "same_kind"):
-            raise self._mistake(
+            raise self._error(
                 where, f'returns "{name}" as {v.dtype}, but `start` made it {old.dtype}.'
             )
         return np.array(v, dtype if old is None else old.dtype, order="C")
@@ -114,15 +119,15 @@ class Checks:
     def _require_rows(self, where: str, what: str, v: Any) -> None:
         nodes = self._shape[0]
         if not isinstance(v, np.ndarray) or v.shape[:1] != (nodes,) or not v.size:
-            raise self._mistake(
+            raise self._error(
                 where,
                 f"gives {_described(v)} as {what}. It must be an array with a row for each node "
                 f"({nodes} here), as `np.ones((len(z), 1))` has.",
             )
         if v.dtype.kind not in "fiub":
-            raise self._mistake(where, f"gives {what} as {v.dtype}. It must hold real numbers.")
+            raise self._error(where, f"gives {what} as {v.dtype}. It must hold real numbers.")
 
-    def _mistake(self, where: str, text: str) -> InputError:
+    def _error(self, where: str, text: str) -> InputError:
         return InputError(f"{self._title}.{where} {text}")
 
 

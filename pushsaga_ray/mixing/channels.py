@@ -5,9 +5,9 @@ from collections.abc import Generator, Sequence
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.methods.method import Request
 from pushsaga_ray.mixing.exchange import Exchange
 from pushsaga_ray.mixing.mixer import Mixer
+from pushsaga_ray.mixing.requests import Request
 
 
 class Channels:

@@ -11,10 +11,10 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.methods.method import Weights
 from pushsaga_ray.mixing.compressors import Compressor
 from pushsaga_ray.mixing.exchange import Exchanges
 from pushsaga_ray.mixing.mixer import Mixer, Sparse
+from pushsaga_ray.mixing.requests import Weights
 
 
 class Copy:

@@ -11,8 +11,8 @@ from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.stochastic import pull_weights
 from pushsaga_ray.graphs.weights import doubly_stochastic
-from pushsaga_ray.methods.method import Weights
 from pushsaga_ray.mixing.compressors import Compressor
+from pushsaga_ray.mixing.requests import Weights
 
 
 class Unbalanced(InputError):
@@ -46,6 +46,11 @@ class Links:
     @property
     def is_random(self) -> bool:
         return self.use < 1 or self.is_unreliable
+
+    @property
+    def leaks(self) -> bool:
+        """Whether lost messages take their mass with them."""
+        return self.loss > 0 and not self.protected
 
     @property
     def needs_sums(self) -> bool:

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.methods.method import Weights
 from pushsaga_ray.mixing import kernel as mix_kernel
 from pushsaga_ray.mixing.exchange import Exchange, Exchanges, Pieces, Wiring
 from pushsaga_ray.mixing.kernel import Sparse
 from pushsaga_ray.mixing.links import Links
+from pushsaga_ray.mixing.requests import Weights
 
 
-class Plan(NamedTuple):
+class RoundPlan(NamedTuple):
     """One round's work for a block."""
 
     weights: Array
@@ -124,14 +124,16 @@ class Mixer:
         """What a checkpoint must hold for each node. Reliable links remember nothing."""
         return {}
 
-    def _plan(self, k: int) -> Plan:
+    def _plan(self, k: int) -> RoundPlan:
         weights = self.links.weights(k)
 
         def rows(edges: Array) -> Array:
             return np.asarray(self.row[np.unique(self.graph.sources[edges[weights[edges] > 0]])])
 
         sent, heard = ([rows(e) for e in group] for group in (self.edges_to, self.edges_from))
-        return Plan(weights, sent, heard, int(np.count_nonzero(weights[self.outgoing])), {}, {})
+        return RoundPlan(
+            weights, sent, heard, int(np.count_nonzero(weights[self.outgoing])), {}, {}
+        )
 
     def _opens(self, arrays: Sequence[Array]) -> bool:
         """Whether these arrays make a round's first exchange on random links."""
@@ -155,7 +157,7 @@ class Mixer:
         return [part.data for part in parts]
 
 
-def _exchange(plan: Plan, arrays: Sequence[Array]) -> Exchange:
+def _exchange(plan: RoundPlan, arrays: Sequence[Array]) -> Exchange:
     """Its messages lie in the arrays themselves, so it serves whenever the plan returns."""
     key = tuple(map(id, arrays))
     if key not in plan.exchanges:

@@ -15,7 +15,7 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel
 from pushsaga_ray.mixing.exchange import Exchange, Exchanges
-from pushsaga_ray.mixing.mixer import Mixer, Plan
+from pushsaga_ray.mixing.mixer import Mixer, RoundPlan
 
 
 class Transit:
@@ -110,7 +110,7 @@ class RunningSumMixer(Mixer):
         self._shares = weights[self.outgoing].astype(self._y.dtype)
         may_deliver = (self._hears if links.delay else self._arrives)[self.incoming]
         heeded = np.where(self._is_link, may_deliver, weights[self.incoming])
-        self._now = Plan(weights, [], [], 0, {"push": self._sparse(heeded)}, {})
+        self._now = RoundPlan(weights, [], [], 0, {"push": self._sparse(heeded)}, {})
 
     def _receive(
         self, arrays: Sequence[Array], sums: Sequence[Array], edges: Array, positions: Array

@@ -1,8 +1,9 @@
 """A linear model's cost over some rows, with its derivatives, in NumPy."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from scipy import sparse, special
@@ -12,6 +13,9 @@ from pushsaga_ray.models.families import Family
 
 _CELLS_A_CHUNK = 1 << 18
 _LANCZOS_STEPS = 4
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Cost:
@@ -50,22 +54,20 @@ class Cost:
 
     def expand(self, z: Array) -> tuple[float, Array]:
         """The value and the gradient at z."""
-        losses, slopes = self.losses(self.move_to(z))
+        losses, slopes = self.losses(self._moved(z))
         return math.fsum((self.weights * losses).ravel()), self._pull_back(slopes)
 
-    def move_to(self, z: Array) -> Array:
+    def move_to(self, z: Array) -> None:
+        self._moved(z)
+
+    def _moved(self, z: Array) -> Array:
         """Returns the scores there."""
         scores, self._sample = self.scores(z), None
         if self.family is None:
-            self._bend = np.exp(special.log_softmax(scores, axis=1))
+            self._curvatures = np.exp(special.log_softmax(scores, axis=1))
         else:
-            self._bend = self.family.curvature(scores, self.labels) + np.zeros_like(scores)
+            self._curvatures = self.family.curvature(scores, self.labels) + np.zeros_like(scores)
         return scores
-
-    def at(self, z: Array, name: str, *arguments: Any) -> Any:
-        """Move to z, and call a method there."""
-        self.move_to(z)
-        return getattr(self, name)(*arguments)
 
     def moments(self) -> Array:
         """The sum of the weights, the labels' mean and variance, and the offsets' mean."""
@@ -77,10 +79,10 @@ class Cost:
     def curve(self, v: Array, factors: Array | float = 1.0) -> Array:
         """Hv, with each row's term times its entry of `factors`."""
         change = self.A @ v.reshape(self.outputs, -1).T
-        return self._pull_back(factors * self._bent(change, self._bend))
+        return self._pull_back(factors * self._curved(change, self._curvatures))
 
     def sample(self, count: int) -> Array:
-        """Let about `count` rows stand for all in `sketch` and `steepness`, until the next move.
+        """Let about `count` rows stand for all in `sketch` and `smoothness`, until the next move.
         A row's chance is in proportion to its curvature. Gives the sample's `diagonal`.
         """
         share = self.weights[:, 0] * self._variances().sum(axis=1)
@@ -89,7 +91,10 @@ class Cost:
             drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(np.r_[0.5, chances]))))
             rows = self.A[drawn], self.labels[drawn, 0], self.weights[drawn, 0] / chances[drawn]
             few = self._sample = Cost(self.family, self.outputs, *rows)
-            few._bend, few._spread = self._bend[drawn], len(share) * chances[drawn, None]
+            few._curvatures, few._spread = (
+                self._curvatures[drawn],
+                len(share) * chances[drawn, None],
+            )
         return (self._sample or self).diagonal()
 
     def drop_sample(self) -> None:
@@ -101,27 +106,31 @@ class Cost:
             return self._sample.sketch(probes)
         flat = probes.reshape(-1, self.A.shape[1])
         total = np.zeros(flat.shape, probes.dtype)
-        bend, weights = (v.astype(probes.dtype)[:, None] for v in (self._bend, self.weights))
+        curvatures, weights = (
+            v.astype(probes.dtype)[:, None] for v in (self._curvatures, self.weights)
+        )
         for rows, A in self._chunks(len(flat)):
             A = A.astype(probes.dtype, copy=False)
             change = (A @ flat.T).reshape(A.shape[0], len(probes), self.outputs)
-            change = self._bent(change, bend[rows]) * weights[rows]
+            change = self._curved(change, curvatures[rows]) * weights[rows]
             total += change.reshape(A.shape[0], -1).T @ A
         return total.reshape(probes.shape)
 
-    def steepness(self, P: Callable[[Array], Array], penalty: Array) -> Array:
+    def smoothness(self, P: Callable[[Array], Array], penalty: Array) -> Array:
         """The largest eigenvalue of P(H + penalty), by Lanczos's method, and the curvature in
         that metric of one sampled row, which says how noisy a mini-batch is.
         """
         if self._sample:
-            return self._sample.steepness(P, penalty)
+            return self._sample.smoothness(P, penalty)
         rng = np.random.default_rng(0)
 
         def signs(*shape: int) -> Array:
             return np.copysign(1.0, rng.random(shape) - 0.5)
 
-        change = signs(*self._bend.shape) / np.sqrt(np.maximum(self.weights * self._bend, 1e-300))
-        u = self._pull_back(self._bent(change, self._bend))  # random, with the covariance H
+        change = signs(*self._curvatures.shape) / np.sqrt(
+            np.maximum(self.weights * self._curvatures, 1e-300)
+        )
+        u = self._pull_back(self._curved(change, self._curvatures))  # random, with the covariance H
         u = u + np.sqrt(penalty) * signs(len(u))
         v, before, beta = P(u), 0.0, 0.0
         alphas: list[float] = []
@@ -141,9 +150,9 @@ class Cost:
         return np.array([values[-1], noise])
 
     def diagonal(self) -> Array:
-        bend = self.weights * self._variances()
+        curvatures = self.weights * self._variances()
         chunks = self._chunks(self._entries_a_row, least=16)
-        parts = (bend[rows].T @ (A * A) for rows, A in chunks)
+        parts = (curvatures[rows].T @ (A * A) for rows, A in chunks)
         return np.asarray(sum(parts), float).ravel()
 
     def hessian(self) -> Array:
@@ -151,16 +160,20 @@ class Cost:
         width, total = self.A.shape[1], np.zeros((self.outputs * self.A.shape[1],) * 2)
         for rows, A in self._chunks(len(total)):
             A = np.asarray(A.toarray() if sparse.issparse(A) else A, float)
-            bend, weights = self._bend[rows], self.weights[rows]
+            curvatures, weights = self._curvatures[rows], self.weights[rows]
             for c in range(self.outputs):
-                own = bend[:, c : c + 1]
+                own = curvatures[:, c : c + 1]
                 # Near 1, the rounding in 1 − own would pass for curvature where softmax is flat.
-                rest = 1 if self.family else np.delete(bend, c, axis=1).sum(axis=1, keepdims=True)
+                rest = (
+                    1
+                    if self.family
+                    else np.delete(curvatures, c, axis=1).sum(axis=1, keepdims=True)
+                )
                 scaled = A * np.sqrt(weights * own * rest)
                 here, after = slice(c * width, (c + 1) * width), slice((c + 1) * width, None)
                 total[here, here] += scaled.T @ scaled
                 if c + 1 < self.outputs:
-                    others = (bend[:, c + 1 :, None] * A[:, None]).reshape(len(A), -1)
+                    others = (curvatures[:, c + 1 :, None] * A[:, None]).reshape(len(A), -1)
                     total[here, after] -= (A * (weights * own)).T @ others
                     total[after, here] = total[here, after].T
         return total
@@ -170,21 +183,24 @@ class Cost:
         count, total = V.shape[1], np.zeros((V.shape[1],) * 2)
         flat = V.T.reshape(-1, self.A.shape[1])
         for rows, A in self._chunks(len(flat)):
-            change, bend = (A @ flat.T).reshape(-1, count, self.outputs), self._bend[rows, None]
+            change, curvatures = (
+                (A @ flat.T).reshape(-1, count, self.outputs),
+                self._curvatures[rows, None],
+            )
             if self.family is None:
-                change -= (bend * change).sum(axis=-1, keepdims=True)
-            change *= np.sqrt(self.weights[rows, None] * bend)
+                change -= (curvatures * change).sum(axis=-1, keepdims=True)
+            change *= np.sqrt(self.weights[rows, None] * curvatures)
             total += np.tensordot(change, change, ([0, 2], [0, 2]))
         return total
 
     def _variances(self) -> Array:
-        return self._bend if self.family else self._bend * (1 - self._bend)
+        return self._curvatures if self.family else self._curvatures * (1 - self._curvatures)
 
-    def _bent(self, change: Array, bend: Array) -> Any:
+    def _curved(self, change: Array, curvatures: Array) -> Any:
         """The loss's second derivative in the scores, applied along the last axis."""
         if self.family is None:
-            change = change - (bend * change).sum(axis=-1, keepdims=True)
-        return bend * change
+            change = change - (curvatures * change).sum(axis=-1, keepdims=True)
+        return curvatures * change
 
     def _pull_back(self, slopes: Array) -> Array:
         return np.asarray((self.weights * slopes).T @ self.A).ravel()
@@ -194,3 +210,31 @@ class Cost:
         for start in range(0, count, step):
             rows = slice(start, start + step)
             yield rows, self.A if step >= count else self.A[rows]
+
+
+class Costs(ABC):
+    """The costs that add up to F without its penalty, wherever they are."""
+
+    @abstractmethod
+    def each(self, of: Callable[Concatenate[Cost, P], T], *args: P.args, **kw: P.kwargs) -> list[T]:
+        """A function of each cost, such as one of its methods."""
+
+    def sum(
+        self, of: Callable[Concatenate[Cost, P], Array], *args: P.args, **kw: P.kwargs
+    ) -> Array:
+        first, *others = self.each(of, *args, **kw)
+        total = first.astype(float)
+        for answer in others:
+            total += answer
+        return total
+
+    def move_to(self, z: Array) -> None:
+        self.each(Cost.move_to, z)
+
+
+class OneCost(Costs):
+    def __init__(self, cost: Cost) -> None:
+        self._cost = cost
+
+    def each(self, of: Callable[Concatenate[Cost, P], T], *args: P.args, **kw: P.kwargs) -> list[T]:
+        return [of(self._cost, *args, **kw)]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -60,6 +60,11 @@ class Family:
                 ) from error
             if np.any(is_wrong):
                 raise InputError(f"The family's {name} is not the derivative of its {of} in eta.")
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        """A built-in family is the same object in every process."""
+        names = (name for name, value in globals().items() if value is self)
+        return next(names, None) or super().__reduce_ex__(protocol)
 
     def predict(self, eta: Any) -> Any:
         """The mean of y."""

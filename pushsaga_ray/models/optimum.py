@@ -1,8 +1,7 @@
 """F* by Newton's method in NumPy, sharing nothing with the kernels whose gap it measures."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +9,8 @@ from scipy.sparse import linalg
 
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.errors import RunError
+from pushsaga_ray.models.cost import Cost, Costs
 from pushsaga_ray.models.eigen import MOST_PARAMETERS, eigen
-
-Ask = Callable[..., Sequence[Any]]
-"""Calls a method of every `Cost`, by its name and arguments."""
 
 
 class Minimum(NamedTuple):
@@ -23,21 +20,21 @@ class Minimum(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def minimum(ask: Ask, penalty: Array) -> Minimum:
+def minimum(costs: Costs, penalty: Array) -> Minimum:
     """The least value of Σ costs + ½ Σ penalty × z²."""
-    ask("expand", np.zeros(len(penalty)))
-    T = _variables(ask, penalty)
+    costs.move_to(np.zeros(len(penalty)))
+    T = _variables(costs, penalty)
 
     def expand(u: Array) -> tuple[float, Array]:
         z = T @ u
-        values, gradients = zip(*ask("expand", z), strict=True)
+        values, gradients = zip(*costs.each(Cost.expand, z), strict=True)
         value = sum(values) + np.sum(penalty * z * z)
         if math.isfinite(value):
             value = math.fsum([*values, *(penalty * z * z / 2)])
         return value, T.T @ (sum(gradients) + penalty * z)
 
     def curve(v: Array) -> Array:
-        return np.asarray(T.T @ (sum(ask("curve", T @ v)) + penalty * (T @ v)))
+        return np.asarray(T.T @ (costs.sum(Cost.curve, T @ v) + penalty * (T @ v)))
 
     u, last = np.zeros((2, T.shape[1]))
     hessian = linalg.LinearOperator((len(u), len(u)), curve, dtype=float)
@@ -67,29 +64,29 @@ def minimum(ask: Ask, penalty: Array) -> Minimum:
             break
     else:
         raise RunError("The solver for F* did not converge. Raise --l2, or pass --no-optimum.")
-    return Minimum(value, bool(penalty.any()) or not recedes(ask, T @ last, decrement))
+    return Minimum(value, bool(penalty.any()) or not recedes(costs, T @ last, decrement))
 
 
-def _variables(ask: Ask, penalty: Array) -> Matrix:
+def _variables(costs: Costs, penalty: Array) -> Matrix:
     """T, such that conjugate gradients find their way in u, where z = Tu. They lose it among
     columns of very different scales, and among nearly collinear ones that no penalty keeps apart.
     """
-    diagonal = sum(ask("diagonal")) + penalty
+    diagonal = costs.sum(Cost.diagonal) + penalty
     diagonal[diagonal == 0] = diagonal.max() or 1
     if len(penalty) <= MOST_PARAMETERS and diagonal.max() > 1e7 * penalty.max():
-        H = sum(ask("hessian")) + np.diag(penalty)
-        found = eigen(H, lambda V: sum(ask("projected", V)) + (penalty * V.T) @ V)
+        H = costs.sum(Cost.hessian) + np.diag(penalty)
+        found = eigen(H, lambda V: costs.sum(Cost.projected, V) + (penalty * V.T) @ V)
         return found.inverse_root()[~found.is_null].T
     is_uneven = diagonal.max() > 1e6 * diagonal.min()
     return sparse.diags_array(diagonal**-0.5 if is_uneven else np.ones(len(penalty)))
 
 
 @np.errstate(all="ignore")
-def recedes(ask: Ask, direction: Array, curvature: float) -> bool:
+def recedes(costs: Costs, direction: Array, curvature: float) -> bool:
     """Whether a last Newton step, along which the cost has this `curvature`, leads to infinity.
 
     Such a step still moves some rows' scores, but their loss has become flat. So the cost curves
     along it far less than it does at z = 0.
     """
-    ask("expand", np.zeros(len(direction)))
-    return bool(curvature < 1e-7 * (direction @ sum(ask("curve", direction))))
+    costs.move_to(np.zeros(len(direction)))
+    return bool(curvature < 1e-7 * (direction @ costs.sum(Cost.curve, direction)))

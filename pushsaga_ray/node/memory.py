@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, size_text
 from pushsaga_ray.node.problem import Problem
 
@@ -17,26 +16,18 @@ class Need(NamedTuple):
     table: float
 
 
-def process_bytes(settings: Settings) -> float:
-    """What an actor holds before it has any data."""
-    return 450e6 if settings.is_torch else 200e6
-
-
 def need(problem: Problem) -> Need:
-    settings, data, size = problem.settings, problem.data, problem.model.size
-    number, rows = np.dtype(settings.dtype).itemsize, int(problem.rows.sum())
+    data, estimator = problem.data, problem.method.estimator
+    number, rows = np.dtype(problem.dtype).itemsize, int(problem.rows.sum())
     row = data.encoder.width * (data.density * (number + 4) if data.is_sparse else number)
     row *= data.encoder.schema.layout is None  # rows that are read batch by batch take none
     # x, w, g and the estimator's mean; and z and the gradient, at the nodes and at the driver.
-    vectors = problem.graph.nodes * (8 + (settings.method.estimator == "svrg"))
-    vectors += problem.graph.nodes * (settings.is_torch + 3 * settings.has_optimizer)
-    vectors += problem.links.vectors_kept
-    table = 0
-    if settings.method.estimator == "saga":
-        table = (
-            int(problem.batches.sum()) * size if settings.is_torch else rows * problem.model.factors
-        )
-    return Need((rows + data.test_rows) * row, vectors * size * number, table * number)
+    vectors = problem.graph.nodes * (8 + (estimator == "svrg") + problem.direction_vectors)
+    table, others = problem.backend.numbers_kept(problem.rows, problem.batches)
+    state = (vectors + problem.links.vectors_kept) * problem.model.size + others
+    return Need(
+        (rows + data.test_rows) * row, state * number, table * number * (estimator == "saga")
+    )
 
 
 def require_room(problem: Problem, available: float) -> None:

@@ -3,25 +3,25 @@ which is what keeps the driver's numbers independent of the placement.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Concatenate, NamedTuple
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.config.inputs import Inputs, selection_of
 from pushsaga_ray.data.site import describe
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.cut import owners
-from pushsaga_ray.methods.proximal import least_subgradient
 from pushsaga_ray.mixing.exchange import Wiring
+from pushsaga_ray.models.cost import Cost, Costs
 from pushsaga_ray.models.optimum import Minimum, minimum
-from pushsaga_ray.models.smoothness import Smoothness
-from pushsaga_ray.node.problem import Problem, pooled_optimum
+from pushsaga_ray.node.block import Block, Message
+from pushsaga_ray.node.job import Job
+from pushsaga_ray.node.problem import Problem
+from pushsaga_ray.node.queries import Call, Evaluate, Iterates, OfCosts, OfSites, P, Query, R, T
 from pushsaga_ray.node.workers import Launcher, LocalWorkers, WorkerPool
 from pushsaga_ray.progress import Reporter
-from pushsaga_ray.training.pooling import loss_scale, pooled_buffers
 
 
 class Measurement(NamedTuple):
@@ -30,128 +30,116 @@ class Measurement(NamedTuple):
     z: Array
     objective: float
     gradient: Array
-    """With an L1 penalty, the least subgradient."""
+    """With a penalty that is not smooth, the least subgradient."""
     curvature: Array
     consensus_error: float
     test_accuracy: float | None
     separates: bool
     """Whether every training row is classified correctly."""
     tracked: Array
-    """The gradient without the L1 penalty, which is what w tends to."""
+    """The gradient without that penalty, which is what w tends to."""
 
 
-class Network:
+class Network(Costs):
     problem: Problem
 
-    def __init__(self, inputs: Inputs, reporter: Reporter, launcher: Launcher) -> None:
+    def __init__(self, job: Job, reporter: Reporter, launcher: Launcher) -> None:
         """Check all that can be checked before any worker starts."""
-        self.inputs, self._reporter, self._launcher = inputs, reporter, launcher
-        for note in inputs.graph.notes:
+        self.job, self._reporter, self._launcher = job, reporter, launcher
+        for note in job.graph.notes:
             reporter.note(note)
-        self._is_described = inputs.pool is not None
         self.workers: WorkerPool = LocalWorkers()
-        if self._is_described:
-            self.problem = Problem.of(inputs)
-        launcher.check(self.problem if self._is_described else None)
+        self._known = job.known_problem()
+        self._is_pooled = self._known is not None
+        if self._known:
+            self.problem = self._known
+        launcher.check(self._known)
 
     def launch(self) -> None:
         """Start workers, in place of any earlier ones, and give each block its rows."""
         self.workers.close()
-        self.workers = self._launcher.start(self.problem if self._is_described else None)
+        self.workers = self._launcher.start(self._known)
         self.placement = self._launcher.placement
         blocks = self.blocks = [spec.nodes for spec in self.placement.specs]
         self._order = np.argsort(np.concatenate(blocks))
         self._reporter.status("Loading the rows")
-        sites = {b: ([self.inputs.site(int(i)) for i in nodes],) for b, nodes in enumerate(blocks)}
-        self.workers.call("open", sites)
-        del sites
-        if self.inputs.pool is None:
-            self._describe_shards()
+        sites = ([self.job.source.site(int(i)) for i in nodes] for nodes in blocks)
+        self.workers.call({b: Call(Block.open, own) for b, own in enumerate(sites)})
+        if not self._is_pooled:
+            self._describe()
         self._reporter.status("Compiling")
         self.workers.connect(self._build())
-        self._test_rows = self.problem.data.test_rows
-        if self.problem.settings.is_torch:
-            self.tell("ask_module", "use_scale", loss_scale(self.problem, self.ask))
-            self._test_rows -= sum(self.call("ignored_test_rows"))
+        self._test_rows = self.problem.data.test_rows - self.problem.backend.connect(self)
 
     def close(self) -> None:
         with closing(self._launcher):
             self.workers.close()
 
-    def call(self, name: str, *arguments: Any) -> list[Any]:
-        """Call every block with the same arguments."""
-        return self.workers.call(name, dict.fromkeys(range(len(self.blocks)), arguments))
+    def call(self, message: Message[T]) -> list[T]:
+        """Each block's answer."""
+        return self.workers.call(dict.fromkeys(range(len(self.blocks)), message))
 
-    def tell(self, name: str, *arguments: Any) -> None:
-        """The same, without waiting for an answer."""
-        self.workers.tell(name, *arguments)
+    def tell(self, message: Message[object]) -> None:
+        """Without waiting for an answer."""
+        self.workers.tell(message)
 
-    def ask(self, name: str, *arguments: Any) -> list[Any]:
-        """`call`, for a method that answers for each node."""
-        return self._by_node(self.call(name, *arguments))
+    def ask(self, query: Query[T, R]) -> R:
+        return query.reduce(self._by_node(self.call(query)))
+
+    def each(self, of: Callable[Concatenate[Cost, P], T], *args: P.args, **kw: P.kwargs) -> list[T]:
+        return self.ask(OfCosts(of, *args, **kw))
+
+    def move_to(self, z: Array) -> None:
+        self.tell(OfCosts(Cost.move_to, z))
 
     def iterates(self) -> tuple[list[Array], int, Array]:
         """Each node's z. Since the last call: the bytes sent, and each node's estimates of g."""
-        iterates, sent, estimates = zip(*self.call("iterates"), strict=True)
+        iterates, sent, estimates = zip(*self.call(Iterates()), strict=True)
         return self._by_node(iterates), sum(sent), np.array(self._by_node(estimates))
 
+    @np.errstate(all="ignore")
     def measure(self, iterates: Sequence[Array], refill: bool = False) -> Measurement:
-        problem = self.problem
-        with np.errstate(all="ignore"):
-            z = mean_of(iterates)
-            spread = math.sqrt(sum(_square(row - z) for row in iterates) / len(iterates))
-            if problem.settings.is_torch:
-                self.tell("ask_module", "use_buffers", pooled_buffers(problem, self.ask))
-            answers, correct = zip(*self.call("evaluate", z, refill), strict=True)
-            losses, gradients, curvature = (
-                self._by_node(getattr(answer, name) for answer in answers)
-                for name in ("loss", "gradient", "curvature")
-            )
-            penalty = float(np.sum(problem.penalty * z * z)) / 2
-            is_finite = np.isfinite(np.sum(losses))
-            loss = math.fsum(losses) / len(losses) if is_finite else math.nan
-            gradient = tracked = mean_of(gradients) + problem.penalty * z
-            if problem.settings.l1:
-                penalty += float(np.sum(problem.l1 * np.abs(z)))
-                gradient = least_subgradient(tracked, z, problem.l1)
+        problem, z = self.problem, mean_of(iterates)
+        spread = math.sqrt(sum(_square(row - z) for row in iterates) / len(iterates))
+        problem.backend.synchronize(self)
+        answers, correct = zip(*self.call(Evaluate(z, refill)), strict=True)
+        losses, gradients, curvature, right = map(self._by_node, zip(*answers, strict=True))
+        penalty = float(np.sum(problem.ridge * z * z)) / 2
+        loss = math.fsum(losses) / len(losses) if np.isfinite(np.sum(losses)) else math.nan
+        gradient = tracked = mean_of(gradients) + problem.ridge * z
+        if problem.penalty:
+            penalty += problem.penalty.value(z, problem.penalized)
+            gradient = problem.penalty.least_subgradient(tracked, z, problem.penalized)
         has_test = self._test_rows and problem.data.encoder.schema.classes
         accuracy = sum(correct) / self._test_rows if has_test else None
-        right = sum(answer.correct.sum() for answer in answers)
-        separates = problem.settings.classifies and right == problem.rows.sum()
-        bends = np.array(curvature)
-        return Measurement(z, loss + penalty, gradient, bends, spread, accuracy, separates, tracked)
-
-    def smoothness(self) -> Smoothness:
-        return Smoothness(*np.array(self.ask("smoothness")).T)
+        separates = problem.classifies and sum(right) == problem.rows.sum()
+        return Measurement(
+            z, loss + penalty, gradient, np.array(curvature), spread, accuracy, separates, tracked
+        )
 
     def optimum(self) -> Minimum:
-        if self.inputs.pool is not None:
-            return pooled_optimum(self.inputs, self.problem)
-        return minimum(self.ask_costs, self.problem.penalty)
-
-    def ask_costs(self, name: str, *arguments: Any) -> list[Any]:
-        """Call a method of each node's `Cost`."""
-        return self.ask("ask_costs", name, *arguments)
+        return self.job.pooled_optimum(self.problem) or minimum(self, self.problem.ridge)
 
     def _build(self) -> list[Wiring]:
         """One block of each host fills its cache of compiled kernels, which the others load."""
-        specs, owner = self.placement.specs, owners(self.blocks)
+        specs, owner, threads = self.placement.specs, owners(self.blocks), self.placement.threads
         wirings: dict[int, Wiring] = {}
         firsts = {(spec.host, spec.resource): b for b, spec in enumerate(specs)}.values()
         for turn in sorted(firsts), sorted(set(range(len(specs))).difference(firsts)):
-            builds = {b: (self.problem, owner, b, self.placement.threads) for b in turn}
-            wirings.update(zip(turn, self.workers.call("build", builds), strict=True))
+            builds = {b: Call(Block.build, self.problem, owner, b, threads) for b in turn}
+            wirings.update(zip(turn, self.workers.call(builds), strict=True))
         return [wirings[b] for b in range(len(specs))]
 
-    def _describe_shards(self) -> None:
-        selection = selection_of(self.inputs.settings)
-        data = describe(lambda *question: self.ask("ask_sites", *question), selection)
-        if self._is_described and data.fingerprint != self.problem.data.fingerprint:
+    def _describe(self) -> None:
+        data = describe(
+            lambda of, *args, **kw: self.ask(OfSites(of, *args, **kw)), self.job.selection
+        )
+        if self._known and data.fingerprint != self._known.data.fingerprint:
             raise InputError("A shard has changed since the run began. Put it back, and resume.")
-        self.problem, self._is_described = Problem.of(self.inputs, data), True
+        self.problem = self._known = self.job.resolve(data, data.site_rows)
         self._launcher.require_room(self.problem)
 
-    def _by_node(self, answers: Iterable[Sequence[Any]]) -> list[Any]:
+    def _by_node(self, answers: Iterable[Iterable[T]]) -> list[T]:
         flat = [entry for block in answers for entry in block]
         return [flat[position] for position in self._order]
 

@@ -1,12 +1,15 @@
 """The blocks of a run as the driver sees them, and the lone block of a run without Ray."""
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol
 
-from pushsaga_ray.control.step_rule import Schedule
+from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import Wiring
-from pushsaga_ray.node.block import Block
+from pushsaga_ray.node.block import Block, Message, T_co
 from pushsaga_ray.node.problem import Problem
+
+if TYPE_CHECKING:
+    from pushsaga_ray.cluster.placement import Placement
 
 
 class ActorLost(Exception):
@@ -14,10 +17,10 @@ class ActorLost(Exception):
 
 
 class WorkerPool(Protocol):
-    def call(self, name: str, arguments: dict[int, tuple[Any, ...]]) -> list[Any]:
-        """Call a method of `Block` on the blocks given, each with its arguments."""
+    def call(self, messages: Mapping[int, Message[T_co]]) -> list[T_co]:
+        """The answers of the blocks given, each to its message."""
 
-    def tell(self, name: str, *arguments: Any) -> None:
+    def tell(self, message: Message[object]) -> None:
         """Call every block, without the round trip of an answer. A block does as it is told in
         order, and the next `call` or `settle` raises any failure.
         """
@@ -36,7 +39,7 @@ class WorkerPool(Protocol):
 class Launcher(Protocol):
     """Decides where the blocks run. Its `problem` is None while shards are unopened."""
 
-    placement: Any
+    placement: "Placement"
 
     def check(self, problem: Problem | None) -> None:
         """Refuse at once what cannot run."""
@@ -52,11 +55,11 @@ class LocalWorkers:
     def __init__(self) -> None:
         self._block = Block()
 
-    def call(self, name: str, arguments: dict[int, tuple[Any, ...]]) -> list[Any]:
-        return [getattr(self._block, name)(*values) for values in arguments.values()]
+    def call(self, messages: Mapping[int, Message[T_co]]) -> list[T_co]:
+        return [message.run(self._block) for message in messages.values()]
 
-    def tell(self, name: str, *arguments: Any) -> None:
-        getattr(self._block, name)(*arguments)
+    def tell(self, message: Message[object]) -> None:
+        message.run(self._block)
 
     def settle(self) -> None:
         """It has done everything at once."""

@@ -36,11 +36,11 @@ def _run_all(
     import ray
 
     from pushsaga_ray.node import memory
-    from pushsaga_ray.node.problem import Problem
     from pushsaga_ray.tuning.store import Pools, running_store
 
     pools = Pools({"actors": "auto", "quiet": True})
-    needs = {n: sum(memory.need(Problem.of(pools.inputs(case)))) for n, case in cases.items()}
+    problems = {name: pools.inputs(case).job().known_problem() for name, case in cases.items()}
+    needs = {name: sum(memory.need(problem)) for name, problem in problems.items() if problem}
     with connection.connected(address), running_store(pools) as store:
         task = ray.remote(_run_case)
         largest = max(host.memory for host in cluster_capacity().hosts)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pushsaga_ray.config.settings import flag
-from pushsaga_ray.errors import InputError, RunError, size_text
+from pushsaga_ray.errors import InputError, RunError, flag, size_text
+from pushsaga_ray.features import Feature
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.spectrum import graph_constants, graph_facts
-from pushsaga_ray.methods.catalog import METHODS, Fused
+from pushsaga_ray.methods.catalog import METHODS
 from pushsaga_ray.reports import plots
 from pushsaga_ray.reports.model_report import model_sections
 from pushsaga_ray.reports.page import Section, page
@@ -129,8 +129,9 @@ def graph_section(title: str, graph: Graph) -> Section:
 
 def _settings_of(run: Record) -> Mapping[str, object]:
     """`update` orders the built-in round, and says nothing of a method that has its own."""
-    is_fused = isinstance(METHODS.get(str(run.config.get("algorithm"))), Fused)
-    return {key: value for key, value in run.config.items() if key != "update" or is_fused}
+    method = METHODS.get(str(run.config.get("algorithm")))
+    has_order = method is not None and Feature.FIXED_ROUND in method.features
+    return {key: value for key, value in run.config.items() if key != "update" or has_order}
 
 
 def settings_section(configs: Mapping[str, Mapping[str, Any]]) -> Section:

@@ -5,7 +5,7 @@ import warnings
 import zipfile
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -21,9 +21,12 @@ from pushsaga_ray.data.schema.schema import Schema, require_finite
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.weighting import with_roles
 from pushsaga_ray.errors import InputError, counted, printable, some
-from pushsaga_ray.models.families import BINOMIAL
+from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.text import fold
+
+if TYPE_CHECKING:
+    from pushsaga_ray.node.backend import Architecture, Backend
 
 _ROWS_A_CHUNK = 4096
 _VECTORS = ("fill", "centre", "scale")
@@ -49,12 +52,14 @@ class Model:
         return None if classes is None else np.array(classes, object if is_mixed else None)
 
     @cached_property
-    def architecture(self) -> Any:
-        from pushsaga_ray.training.architecture import architecture
+    def backend(self) -> "Backend":
+        return self.settings.kind.backend(self.encoder, self.torch_state)
 
-        return architecture(self.settings, self.encoder, self.torch_state)
+    @property
+    def architecture(self) -> "Architecture":
+        return self.backend.model
 
-    def read(self, X: Any) -> Table:
+    def read(self, X: object) -> Table:
         if isinstance(X, Table):
             return X
         options = self.encoder.schema.for_prediction(read_options(self.settings))
@@ -73,7 +78,7 @@ class Model:
         notes = [placed] * (is_moved and bool(schema.order)) + [gaps] * bool(empty)
         return notes + schema.surprises(replace(table, labels=None))
 
-    def scores(self, X: Any) -> Array:
+    def scores(self, X: object) -> Array:
         """The model's raw outputs, a row for each row of X."""
         table = self.read(X)
         self.encoder.schema.require_like(table)
@@ -81,7 +86,7 @@ class Model:
             notes = () if table.files is None else table.notes
             for note in (*notes, *self.encoder.schema.surprises(replace(table, labels=None))):
                 warnings.warn(printable(note), stacklevel=2)
-        least = self.architecture.least_to_predict if self.settings.is_torch else 1
+        least = self.backend.least_to_predict
         if table.items is not None:
             size, items = self.settings.batch_size or 1, self.encoder.items(table)
             batches = (items.batch(rows)[0] for rows in spans(len(table), size, least))
@@ -92,17 +97,17 @@ class Model:
         )
         return scores if table.offsets is None else scores + table.offsets[:, None]
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: object) -> Array:
         """A column for each of `classes`."""
         if self.classes is None:
             raise InputError("This model predicts a number, not probabilities. Use predict.")
         return probabilities(self.scores(X))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: object) -> Array:
         """The original labels, or for regression the values; raw outputs for several columns."""
         if self.classes is None:
             scores = self.scores(X)
-            if family := BINOMIAL if self.encoder.schema.shares else self.settings.family:
+            if family := self.backend.family:
                 scores = family.predict(scores)
             return scores if self.encoder.schema.target_layout else scores[:, 0]
         return np.asarray(self.classes[self.predict_proba(X).argmax(axis=1)])
@@ -129,7 +134,7 @@ class Model:
             try:
                 with np.load(file) as archive:
                     arrays = dict(archive)
-                meta = json.loads(str(arrays["meta"]))
+                meta = migrations.model_meta(json.loads(str(arrays["meta"])))
             except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError):
                 raise InputError(
                     f"{folder}/model.npz is damaged. `pushsaga resume {folder.argument}` "
@@ -138,7 +143,7 @@ class Model:
         require_known_format(meta["format_version"], f"{folder}/model.npz")
         fill, centre, scale = (arrays[name] for name in _VECTORS)
         schema = Schema(**meta["schema"])
-        colours = Normalisation(*map(tuple, meta.get("normalisation", ())))
+        colours = Normalisation(*map(tuple, meta["normalisation"]))
         encoder = Encoder(
             schema, meta["preprocess"], fill, centre, scale, meta["constant"], colours
         )

@@ -1,31 +1,39 @@
 """The one object that a run returns."""
 
-import io
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, printable
-from pushsaga_ray.inference.coefficients import FIGURES, Layout
+from pushsaga_ray.inference.coefficients import FIGURES, Layout, why_no_table
+from pushsaga_ray.results.figures import Figures
 from pushsaga_ray.results.model import Model
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.record import Record, verdict
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from torch.nn import Module
+
 
 @dataclass(frozen=True, repr=False)
-class Result:
-    """Each key of `summary` is an attribute too: `status`, `epochs`, `gap`, `message`, ..."""
+class Result(Figures):
+    """A trained model, with the figures of its run as attributes.
+
+    >>> import pushsaga_ray as ps
+    >>> rows = [[0], [1], [2], [3]], [0, 1, 0, 1]
+    >>> result = ps.run(data=rows, nodes=2, actors="none", quiet=True)
+    >>> result.status, result.predict([[9]]).tolist()
+    ('converged', [1])
+    """
 
     record: Record
     model: Model
     out: str | None = None
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "record" or name not in self.record.summary:
-            raise AttributeError(f"A result has no attribute {name!r}.")
-        return self.record.summary[name]
 
     def __repr__(self) -> str:
         return printable(verdict(self.summary) + (f"\nSaved in {self.out}" if self.out else ""))
@@ -39,19 +47,22 @@ class Result:
         return self.model.settings
 
     @cached_property
-    def history(self) -> Any:
+    def history(self) -> "DataFrame":
         """metrics.csv as a pandas DataFrame."""
         import pandas
 
         return pandas.DataFrame(self.record.metrics).astype({"gap": float, "test_accuracy": float})
 
     @cached_property
-    def coefficients(self) -> Any:
+    def coefficients(self) -> "DataFrame":
         """A linear model's table, in the data's own units, as a pandas DataFrame."""
         import pandas
 
         if not (rows := self.record.coefficients):
-            layout = Layout(self.settings, self.model.encoder)
+            settings, encoder = self.settings, self.model.encoder
+            if reason := why_no_table(settings.is_convex, encoder):
+                raise InputError(reason)
+            layout = Layout(encoder, settings.reference, settings.is_penalized)
             rows = layout.rows(layout.estimates(self.model.z))
         table = pandas.DataFrame(rows).astype(dict.fromkeys(FIGURES, float))
         if "class" in table:
@@ -60,7 +71,7 @@ class Result:
         return table
 
     @cached_property
-    def sites(self) -> Any:
+    def sites(self) -> "DataFrame":
         """What each site contributed, and its test figures, as a pandas DataFrame."""
         import pandas
 
@@ -69,19 +80,17 @@ class Result:
         return table.astype({name: float for name in table if table[name].isna().all()})
 
     @cached_property
-    def module(self) -> Any:
+    def module(self) -> "Module":
         """The trained `torch.nn.Module`. It takes preprocessed rows."""
-        if not self.settings.is_torch:
-            raise InputError("Only a torch model has a module. The parameters are model.z.")
-        return self.model.architecture.trained(self.model.z)
+        return self.model.backend.module(self.model.z)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: object) -> Array:
         return self.model.predict(X)
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: object) -> Array:
         return self.model.predict_proba(X)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the gap, or else the objective, against epochs. Returns the matplotlib figure."""
         from matplotlib import pyplot
 
@@ -89,19 +98,15 @@ class Result:
 
         ax = ax or pyplot.subplots(layout="constrained")[1]
         plots.draw(ax, {plots.name_of(self.record): self.record})
-        return ax.figure
+        return cast("Figure", ax.figure)
 
     def save(self, folder: Folder) -> None:
         from pushsaga_ray.reports import plots, report
 
         with folder.writing("model.npz") as file:
             self.model.save(file)
-        if self.settings.is_torch:
-            import torch
-
-            content = io.BytesIO()
-            torch.save(self.module.state_dict(), content)
-            folder.write("state_dict.pt", content.getvalue())
+        for name, content in self.model.backend.files(self.model.z).items():
+            folder.write(name, content)
         self.record.save(folder)
         runs = {plots.name_of(self.record): self.record}
         folder.write("convergence.png", plots.png(plots.figure(runs)))

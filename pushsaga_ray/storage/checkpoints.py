@@ -3,8 +3,6 @@
 The nodes' state is in parts, `round-K-TOKEN-NODE.npz`. A block writes and reads its own where it
 reaches the folder; otherwise they pass through the driver, one at a time. The manifest,
 `round-K.npz`, holds the driver's state and lists the parts. It is written last, and commits them.
-
-In format 1 the manifest held the nodes too: each array flat, beside `NAME.sizes`.
 """
 
 import contextlib
@@ -12,12 +10,11 @@ import re
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
-
-from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
 from pushsaga_ray.node.block import Block
 from pushsaga_ray.node.network import Network
+from pushsaga_ray.node.queries import Call
+from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, StoreError, require_known_format
 from pushsaga_ray.storage.parts import (
     Damaged,
@@ -92,10 +89,10 @@ class Checkpoints:
     def _save_nodes(self, network: Network, attempt: str) -> Parts:
         folder, parts = self._folder, Parts()
         folder.write(attempt, "")  # a block that sees this file has the same folder
-        for block, (own, is_written) in enumerate(network.call("apply", _save, folder, attempt)):
+        for block, (own, is_written) in enumerate(network.call(Call(_save, folder, attempt))):
             parts |= own
             for name, nodes in () if is_written else own.items():
-                (states,) = network.workers.call("apply", {block: (_states, nodes)})
+                (states,) = network.workers.call({block: Call(_states, nodes)})
                 with folder.writing(name) as file:
                     write_part(file, states)
         return parts
@@ -106,11 +103,8 @@ class Checkpoints:
             meta, flat = read_archive(self._folder.read(name))
         require_known_format(meta["format_version"], f"{self._folder}/{name}")
         driver.require_same_problem(meta)
-        if meta["format_version"] == 1:
-            _hand_out(network, _nodes_of_format_1(meta["arrays"], flat))
-            driver.restore(Checkpoint(meta, {"best": flat["best"]}))
-            return []
-        for part in sorted(set().union(*network.call("apply", _load, self._folder, meta["parts"]))):
+        _hand_out(network, migrations.checkpoint(meta, flat, driver.problem))
+        for part in sorted(set().union(*network.call(Call(_load, self._folder, meta["parts"])))):
             with self._opening(name, part):
                 states = read_part(self._folder.read(part))
             _hand_out(network, states)
@@ -142,12 +136,7 @@ class Checkpoints:
 def _hand_out(network: Network, states: dict[int, NodeState]) -> None:
     for block, nodes in enumerate(network.blocks):
         if own := {node: states[node] for node in nodes.tolist() if node in states}:
-            network.workers.call("restore", {block: (own,)})
-
-
-def _nodes_of_format_1(names: Sequence[str], flat: dict[str, Array]) -> dict[int, NodeState]:
-    split = {name: np.split(flat[name], np.cumsum(flat[f"{name}.sizes"])[:-1]) for name in names}
-    return {node: {name: split[name][node] for name in names} for node in range(len(split["x"]))}
+            network.workers.call({block: Call(Block.restore, own)})
 
 
 # What follows runs where the block is. Whatever fails there, the driver then tries itself.

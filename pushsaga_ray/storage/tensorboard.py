@@ -4,7 +4,7 @@ import math
 import os
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event
 from tensorboardX.summary import scalar
 
+from pushsaga_ray.metrics import Row
 from pushsaga_ray.observers import Observer
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.record import EVENTS, EVENTS_SUFFIX, event_files
@@ -28,14 +29,14 @@ class TensorBoard(Observer):
         self._writer: Any = None
         self._flushed = -math.inf
 
-    def begin(self, history: Sequence[Mapping[str, Any]]) -> None:
+    def begin(self, history: Sequence[Row]) -> None:
         """A resumed run writes all its rows anew, and so drops those past its checkpoint."""
         self._folder.remove(event_files(self._folder))
         self._place.mkdir(parents=True, exist_ok=True)
         self._writer = EventsWriter(os.fspath(self._place / "events"), EVENTS_SUFFIX)
         self._write(history)
 
-    def observe(self, row: Mapping[str, Any]) -> bool:
+    def observe(self, row: Row) -> bool:
         self._write([row])
         return False
 
@@ -45,7 +46,7 @@ class TensorBoard(Observer):
             self._writer.close()
         self._scratch.cleanup()
 
-    def _write(self, rows: Sequence[Mapping[str, Any]]) -> None:
+    def _write(self, rows: Sequence[Row]) -> None:
         for row in rows:
             for name, value in row.items():
                 if value is not None and name != "epoch":

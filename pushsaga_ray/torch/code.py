@@ -84,6 +84,11 @@ def instance(model: object, **offers: object) -> nn.Module:
     return model
 
 
+def sendable(model: object) -> object:
+    """A pickle of the module itself would drop its hooks."""
+    return copied(model) if isinstance(model, nn.Module) else model
+
+
 def copied(module: nn.Module) -> nn.Module:
     """A deep copy that can be pickled, also of hooks and of layers that compute their weights."""
     computed: dict[int, Tensor] = {

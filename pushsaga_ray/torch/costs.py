@@ -18,7 +18,7 @@ from pushsaga_ray import draws
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.chunks import spans
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.gradients.compiled import Evaluation
+from pushsaga_ray.gradients.interface import Evaluation
 from pushsaga_ray.models.rows import DenseRows, Rows, Shards, SparseRows
 from pushsaga_ray.torch.buffers import Buffers
 from pushsaga_ray.torch.code import Tree, as_real, autograd_on, require_device, users_code

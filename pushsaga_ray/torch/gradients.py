@@ -6,7 +6,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.gradients.batch_estimators import ALL, ESTIMATORS
-from pushsaga_ray.gradients.compiled import Evaluation
+from pushsaga_ray.gradients.interface import Evaluation
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.models.rows import Rows, Shards, SparseRows
 from pushsaga_ray.torch.costs import TorchCosts
@@ -47,7 +47,9 @@ class TorchGradients:
             w[: len(g)][who] += np.subtract(fresh, old, out=old)
         g[who] = fresh
 
-    def evaluate(self, z: Array, rows: Rows, shards: Shards, gradient: bool) -> Evaluation:
+    def evaluate(
+        self, z: Array, rows: Rows, shards: Shards, gradient: bool, refill: bool = False
+    ) -> Evaluation:
         assert not isinstance(rows, SparseRows)
         return self._costs.evaluate(z, rows, shards, gradient)
 

@@ -71,7 +71,7 @@ class Recipe:
         """The first group's `lr`, and whether the scheduler moves after every round."""
         z = torch.zeros(self.model.size)
         with users_code(InputError, _FAILED):
-            plan = Plan(self, self.optimizer(z, z))
+            plan = ScheduleReplay(self, self.optimizer(z, z))
         return plan.step, plan.by_round
 
     def _parts(self, z: Tensor) -> dict[str, Tensor]:
@@ -87,7 +87,7 @@ class Recipe:
         return copy.deepcopy(module, shared | own)  # type: ignore[no-any-return]
 
 
-class Plan:
+class ScheduleReplay:
     """The groups' options in each round. A scheduler is replayed, so it needs no checkpoint."""
 
     def __init__(self, recipe: Recipe, optimizer: optim.Optimizer) -> None:
@@ -128,7 +128,7 @@ class Optimized(Direction):
     """Each optimiser's parameters lie in its node's row of d, which is then turned into d."""
 
     @autograd_on()
-    def __init__(self, state: State, recipe: Recipe, threads: int) -> None:
+    def __init__(self, recipe: Recipe, state: State, threads: int) -> None:
         torch.set_num_threads(threads)
         self.d, self._y, self._recipe = np.zeros_like(state.g), state.y, recipe
         self._x, self._w, self._d = (torch.from_numpy(v) for v in (state.x, state.w, self.d))
@@ -136,7 +136,7 @@ class Optimized(Direction):
         """A copy of one node's w, since an optimiser may change the gradient in place."""
         self._optimizers: dict[int, optim.Optimizer] = {}
         with users_code(InputError, _FAILED):
-            self._plan = Plan(recipe, self._new(0))
+            self._plan = ScheduleReplay(recipe, self._new(0))
             trial = self._new(0)
             _step(trial, self._plan.at(0, self._plan.step))
         self._state = OptimizerState(trial, len(self.d))
@@ -145,7 +145,7 @@ class Optimized(Direction):
     def update(self, k: int, alpha: float) -> None:
         with users_code(doing=_FAILED):
             if k < self._plan.round:
-                self._plan = Plan(self._recipe, self._new(0))
+                self._plan = ScheduleReplay(self._recipe, self._new(0))
             options = self._plan.at(k, alpha)
             for i in range(len(self.d)):
                 optimizer = self._ready(i, options)

@@ -1,13 +1,19 @@
 """The optimisers that have a name."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 from torch import optim
+from torch.nn import Parameter
+
+from pushsaga_ray.usercode import imported
+
+_MOMENTUM = 0.9
 
 
 class Named(NamedTuple):
-    make: Callable[[Any, float, float], optim.Optimizer]
+    make: Callable[[list[Parameter], float, float], optim.Optimizer]
     """From the parameters, the momentum and the weight decay."""
     step: Callable[[float, float], float]
     """The automatic step, from that of `sgd` and the momentum."""
@@ -31,3 +37,32 @@ OPTIMIZERS = {
         weight_decay=0.01,
     ),
 }
+
+
+def optimizer_for(
+    optimizer: str | Callable[..., optim.Optimizer],
+    momentum: float | None,
+    weight_decay: float | None,
+    plain_step: float,
+) -> tuple[Callable[..., optim.Optimizer], float | None]:
+    """Its factory, and its automatic step. The user's own keeps the step that it sets."""
+    if not isinstance(optimizer, str):
+        return optimizer, None
+    if ":" in optimizer:
+        return imported(optimizer, "--optimizer"), None
+    named, beta = OPTIMIZERS[optimizer], _MOMENTUM if momentum is None else momentum
+    decay = named.weight_decay if weight_decay is None else weight_decay
+    return partial(_named, name=optimizer, beta=beta, decay=decay), float(
+        f"{named.step(plain_step, beta):.1e}"
+    )
+
+
+def scheduler_for(schedule: str | Callable[..., object]) -> Callable[..., object] | None:
+    """The user's factory, or None for a name of ours."""
+    if isinstance(schedule, str):
+        return imported(schedule, "--schedule") if ":" in schedule else None
+    return schedule
+
+
+def _named(params: list[Parameter], name: str, beta: float, decay: float) -> optim.Optimizer:
+    return OPTIMIZERS[name].make(params, beta, decay)

@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.control.controller import StepController
-from pushsaga_ray.control.preconditioned import PreconditionedController
+from pushsaga_ray.control.controller import Controller
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
+from pushsaga_ray.metrics import Row, Status
 from pushsaga_ray.node.network import Measurement, Network, norm
 from pushsaga_ray.node.problem import Problem
 from pushsaga_ray.node.workers import ActorLost
@@ -36,12 +36,12 @@ class Progress:
     optimum: float | None = None
     recoveries: int = 0
     gradient_evaluations: float = 0.0
-    history: list[dict[str, Any]] = field(default_factory=list)
+    history: list[Row] = field(default_factory=list)
 
     @property
     def epoch(self) -> int:
         """That of the last row. Not every epoch need have one."""
-        return int(self.history[-1]["epoch"])
+        return self.history[-1]["epoch"]
 
     def has_passed_multiple(self, epochs: int) -> bool:
         """Whether the epochs since the row before the last include a multiple of `epochs`."""
@@ -54,7 +54,7 @@ class Driver:
     `load` takes it to the last checkpoint, if there is one: at the start, and after a loss.
     """
 
-    controller: StepController
+    controller: Controller
 
     def __init__(
         self,
@@ -71,36 +71,19 @@ class Driver:
         return self.network.problem
 
     @property
-    def error(self) -> float:
-        """What the tolerance applies to: the gap, or a bound on it."""
-        return self.controller.error(self.progress.history[-1])
-
-    @property
-    def status(self) -> str | None:
-        settings, trouble = self.problem.settings, self.controller.state.trouble
+    def status(self) -> Status | None:
         if self.is_stopped:
             return "stopped"
-        if trouble == "no optimum":
-            return "stalled"
-        if self.controller.tolerance and self.error <= self.controller.tolerance:
-            return "converged"
-        if trouble == "diverged":
-            return "diverged"
-        if settings.epochs is None:
-            return "stalled" if trouble else None
-        if self.progress.epoch < settings.epochs:
-            return None
-        is_short = trouble == "oscillating" or (trouble and self.controller.tolerance)
-        return "stalled" if is_short or self.controller.state.going_back else "finished"
+        return self.controller.stopping.status(self.controller.policy, self.progress.history[-1])
 
     @property
     def share_done(self) -> float | None:
         """By epochs, or by the orders of magnitude that the error has fallen: whichever is more."""
-        epochs, tolerance = self.problem.settings.epochs, self.controller.tolerance
+        epochs, tolerance = self.problem.control.epochs, self.controller.tolerance
         shares = [self.progress.epoch / epochs] if epochs else []
-        first = self.controller.error(self.progress.history[0])
-        if 0 < tolerance < self.error < first:
-            shares.append(math.log(first / self.error) / math.log(first / tolerance))
+        first, last = (self.controller.stopping.error(self.progress.history[i]) for i in (0, -1))
+        if 0 < tolerance < last < first:
+            shares.append(math.log(first / last) / math.log(first / tolerance))
         return max(shares, default=None)
 
     def start(self) -> None:
@@ -119,32 +102,35 @@ class Driver:
     def train_epoch(self) -> None:
         """Run to the next row of metrics, or to the next consistent round after an interrupt."""
         progress, controller, began = self.progress, self.controller, time.perf_counter()
-        if controller.state.going_back is not None:
-            self._retreat(controller.state.going_back)
-        due = controller.next_evaluation(progress.epoch)
-        row = controller.next_row(progress.epoch)
-        epoch = min(row, self.problem.settings.epochs or due)
+        if (reason := controller.state.restart) is not None:
+            if reason:
+                self.reporter.note(reason)
+            controller.guard.restart(progress.round)
+        due, row = (
+            controller.policy.next_update(progress.epoch),
+            controller.policy.next_row(progress.epoch),
+        )
+        epoch = min(row, self.problem.control.epochs or due)
         end = controller.last_round(epoch)
         iterates, sent, estimates = self._advance(end)
         progress.bytes_sent += sent
-        progress.gradient_evaluations += self._evaluations(estimates)
-        refills = controller.refills and progress.round == end and epoch == due
+        progress.gradient_evaluations += self.problem.gradients_in(
+            estimates, controller.context.batches
+        )
+        refills = controller.policy.refills and progress.round == end and epoch == due
         progress.gradient_evaluations += refills * int(self.problem.rows.sum())
         now = self.network.measure(iterates, refills) if progress.round == end else None
         progress.seconds += time.perf_counter() - began
         if now is not None:
             # What is decided must not depend on where --epochs happens to end a run.
-            is_due = epoch == due or (epoch == row and controller.has_diverged(now))
-            (controller.observe if is_due else controller.glance)(epoch, end, now)
+            is_due = epoch == due or (epoch == row and controller.guard.has_diverged(now))
+            controller.observe(epoch, end, now, is_due)
             self._record(epoch, now)
 
     def checkpoint(self) -> Checkpoint:
-        meta = {
-            "progress": asdict(self.progress),
-            **self.controller.meta(),
-            "fingerprint": self.problem.fingerprint,
-        }
-        return Checkpoint(meta, self.controller.arrays())
+        control, arrays = self.controller.saved()
+        meta = {"progress": asdict(self.progress), "control": control}
+        return Checkpoint(meta | {"fingerprint": self.problem.fingerprint}, arrays)
 
     def require_same_problem(self, meta: dict[str, Any]) -> None:
         for what, digest in meta["fingerprint"].items():
@@ -157,32 +143,24 @@ class Driver:
     def restore(self, checkpoint: Checkpoint) -> None:
         """The nodes have their state back by now."""
         self.progress = Progress(**checkpoint.meta["progress"])
-        if "gradient_evaluations" not in checkpoint.meta["progress"]:  # format 1
-            self.progress.gradient_evaluations = self._evaluations(self.progress.round)
-            for row in self.progress.history:
-                row["gradient_evaluations"] = round(self._evaluations(row["round"]))
-        self.controller.restore(*checkpoint)
+        self.controller.restore(checkpoint.meta["control"], checkpoint.arrays)
 
     def _launch(self) -> None:
         earlier = self.progress
         self.network.launch()
-        self.controller = self._new_controller()
+        self.controller = Controller(self.network)
         if not self._load(self):
             self.begin(earlier.optimum)
         self.progress.recoveries = max(self.progress.recoveries, earlier.recoveries)
 
-    def _new_controller(self) -> StepController:
-        is_preconditioned = self.problem.settings.is_preconditioned
-        return (PreconditionedController if is_preconditioned else StepController)(self.network)
-
     def begin(self, optimum: float | None) -> None:
         """Take a launched network to round 0. `optimum` is F*, if that is known."""
-        self.controller = self._new_controller()
-        if optimum is None and self.problem.settings.optimum:
+        self.controller = Controller(self.network)
+        if optimum is None and self.problem.control.solves_optimum:
             self.reporter.status("Solving for F*")
             optimum = self.network.optimum().value
         self.reporter.status("Taking the first gradients")
-        now = self.controller.first_point()
+        now = self.controller.policy.first_point()
         if not math.isfinite(now.objective + norm(now.gradient)):
             raise InputError(
                 "The loss or its gradient is NaN or infinite before any training. Check the "
@@ -193,7 +171,7 @@ class Driver:
         self._record(0, now)
 
     def _recover(self, loss: ActorLost) -> None:
-        limit = self.network.inputs.settings.max_recoveries
+        limit = self.network.job.placement.max_recoveries
         while True:
             if self._losses >= limit:
                 raise RunError(
@@ -234,22 +212,8 @@ class Driver:
             self._slice = max(min(fitting, 20 * self._slice), 1)
         return answer or network.iterates()
 
-    def _retreat(self, reason: str) -> None:
-        """Start again from the best point. Where g is exact there, w starts as its limit."""
-        if reason:
-            self.reporter.note(reason)
-        method, best = self.problem.settings.method, self.controller.best
-        is_exact = method.tracking and method.exact and not self.problem.settings.is_torch
-        is_wanted = is_exact or self.problem.settings.is_preconditioned
-        w = self.network.measure([best]).tracked if is_wanted else None
-        self.network.tell("start", best, self.progress.round, w)
-        self.controller.state.going_back = None
-
     def _record(self, epoch: int, now: Measurement) -> None:
         progress = self.progress
-        seconds, sent = self.controller.take_cost()
-        progress.seconds += seconds
-        progress.bytes_sent += sent
         progress.history.append(
             {
                 "epoch": epoch,
@@ -262,12 +226,12 @@ class Driver:
                 "seconds": progress.seconds,
                 "bytes_sent": progress.bytes_sent,
                 "gradient_evaluations": round(progress.gradient_evaluations),
-                **self.controller.figures(),
             }
         )
         self.controller.review(progress.history, now)
-
-    def _evaluations(self, estimates: Array | int) -> float:
-        """From each node's estimates. In whole 2⁻²⁰, so that no interrupt changes their sum."""
-        each = self.problem.gradients_an_estimate(self.controller.batches)
-        return float((estimates * (each * 2**20).round()).sum()) / 2**20
+        seconds, sent = self.controller.context.probe.take_cost()
+        progress.seconds += seconds
+        progress.bytes_sent += sent
+        progress.history[-1].update(
+            {"seconds": progress.seconds, "bytes_sent": progress.bytes_sent}
+        )

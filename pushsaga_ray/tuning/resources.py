@@ -15,14 +15,14 @@ PLACED_BY = ("device", "actors", "shards", "pin", "transport")
 """The options that a request looks at."""
 
 
-class Plan(NamedTuple):
+class TrialResources(NamedTuple):
     """The share of each trial of a sweep. All get the same, so that Tune can reuse an actor."""
 
     cpus: int
     memory: int
 
     @classmethod
-    def of(cls, trials: Sequence[Settings], memory: float) -> "Plan":
+    def of(cls, trials: Sequence[Settings], memory: float) -> "TrialResources":
         """From what is free now. `memory` is what the largest trial needs.
 
         With no CPU free and none to come, trials ask for none: the caller may hold the last one.

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pushsaga_ray.config.settings import as_arguments, check_keys
+from pushsaga_ray.config.parsing import as_arguments
+from pushsaga_ray.config.settings import check_keys
 from pushsaga_ray.errors import InputError, unknown
 from pushsaga_ray.methods.catalog import as_algorithm, method_of
 

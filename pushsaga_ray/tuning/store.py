@@ -15,11 +15,11 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from pushsaga_ray.cluster import internals
 from pushsaga_ray.cluster.capacity import cluster_capacity
 from pushsaga_ray.config.inputs import DECIDED_BY, Inputs, absolute_paths, load_pool
-from pushsaga_ray.config.settings import Settings, as_arguments
+from pushsaga_ray.config.parsing import as_arguments
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.graph import Graph
-from pushsaga_ray.node.problem import Problem, pooled_optimum
 from pushsaga_ray.usercode import Shipment, unsendable
 
 _HEAD = "node:__internal_head__"
@@ -67,8 +67,10 @@ class Store:
         paths = {k: v for k, v in absolute_paths(changes).items() if v is not changes[k]}
         if inputs.pool is None:
             return _Prepared(paths, inputs.graph, inputs.parts, None, {})
-        if inputs.settings.is_convex and (problem := Problem.of(inputs)).settings.optimum:
-            pooled_optimum(inputs, problem)
+        job = inputs.job()
+        problem = job.known_problem() if inputs.settings.is_convex else None
+        if problem and problem.control.solves_optimum:
+            job.pooled_optimum(problem)
         if id(inputs.pool) not in self._refs:
             self._refs[id(inputs.pool)] = ray.put(inputs.pool)
         ref = self._refs[id(inputs.pool)]
@@ -82,7 +84,7 @@ class _Prepared(NamedTuple):
     graph: Graph
     parts: list[Any]
     pool_ref: Any
-    optima: dict[object, float]
+    optima: dict[object, tuple[float, bool]]
     """Those known for the pool, this run's among them."""
 
     @classmethod

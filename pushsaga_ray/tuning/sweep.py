@@ -12,9 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME
+from pushsaga_ray.config.signature import takes_options
 from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, counted
-from pushsaga_ray.methods.catalog import METHODS, Method, as_algorithm, method_of
+from pushsaga_ray.methods.catalog import METHODS, as_algorithm, method_of
+from pushsaga_ray.methods.method import Method
 from pushsaga_ray.progress import Reporter, lines_for
+from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.storage.lock import locked
 from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, as_csv
@@ -39,26 +42,40 @@ _FILES = (
 _HISTORIES = "sweep-trials"
 
 
-def sweep(config: str | os.PathLike[str] | None = None, /, **options: Any) -> SweepResult:
+@takes_options(varies=True)
+def sweep(
+    config: str | os.PathLike[str] | None = None,
+    /,
+    *,
+    samples: int | None = None,
+    large: bool | None = None,
+    early_stopping: bool | None = None,
+    **options: Any,
+) -> SweepResult:
     """Search over any options of `run`: a list is a grid, {"loguniform": [a, b]} a distribution.
 
     `samples` is the number of draws, `large` confirms a big sweep, and `early_stopping=False`
     turns ASHA off. Given the `out` of an interrupted sweep, it runs only what is missing.
+
+    >>> len(sweep(classes=(0, 1), topology=["ring", "star"], epochs=3, quiet=True).trials)
+    2
     """
+    own = {"samples": samples, "large": large, "early_stopping": early_stopping}
+    options |= {name: value for name, value in own.items() if value is not None}
     options = (read_toml(Path(config)) if config is not None else {}) | options
     out, address = options.pop("out", None), options.pop("address", None)
     overwrite, quiet = options.pop("overwrite", False), options.pop("quiet", False)
     size = options.pop("samples", 1), options.pop("large", False)
-    early_stopping = options.pop("early_stopping", True)
+    early_stopping = bool(options.pop("early_stopping", True))
     space = expand(options, *size)
     if config is None and space.trials == [{}]:
         space = expand(BUILT_IN | options, *size)
     space, folder = with_arguments(space), None if out is None else Folder(out)
     with contextlib.nullcontext() if folder is None else locked(folder):
         if folder is not None and not overwrite and folder.has(SWEEP_STATE):
-            with contextlib.suppress(ValueError):  # Format 1 did not record how it read the data.
-                reading = json.loads(folder.read(SWEEP_STATE)).get("reading", 1)
-                space.fixed.setdefault("reading", reading)
+            with contextlib.suppress(ValueError):
+                state = migrations.with_reading(json.loads(folder.read(SWEEP_STATE)))
+                space.fixed.setdefault("reading", state["reading"])
         search = _Search(space, folder, lines_for(quiet))
         search.open(overwrite)
         with contextlib.suppress(KeyboardInterrupt):
@@ -120,10 +137,8 @@ class _Search:
         self._digest, self._memory = hashlib.sha256(), 0.0
         self.trials = [self._checked(number, space) for number in range(len(space.trials))]
         for options in (self._pools.fixed, *self._changes):
-            if hasattr(options.get("model"), "named_parameters"):
-                from pushsaga_ray.torch.code import copied
-
-                options["model"] = copied(options["model"])  # a pickle would drop its hooks
+            if not isinstance(model := options.get("model", ""), str):
+                options["model"] = Settings.create(model=model).kind.sendable(model)
 
     def _checked(self, number: int, space: Space) -> Trial:
         from pushsaga_ray.cluster.launcher import network_for
@@ -140,7 +155,7 @@ class _Search:
                 inputs.settings.require_warmup_within_run()
             # The GPU may be on another host than this one.
             on_cpu = replace(inputs, settings=inputs.settings.model_copy(update={"device": "cpu"}))
-            network = network_for(on_cpu, Reporter(), nested=True)
+            network = network_for(on_cpu.job(), Reporter(), nested=True)
         except PushSagaError as error:
             which = ", ".join(f"{name} {value}" for name, value in labels.items())
             raise InputError(
@@ -153,7 +168,7 @@ class _Search:
         self._digest.update(repr((identity, fingerprint)).encode())
         self._digest.update(_source_of(inputs.settings.method).encode())
         needed = sum(memory.need(network.problem)) if inputs.pool else 0
-        self._memory = max(self._memory, memory.process_bytes(inputs.settings) + needed)
+        self._memory = max(self._memory, inputs.settings.kind.process_bytes + needed)
         return Trial(number, labels, inputs.settings, inputs.graph)
 
     def open(self, overwrite: bool) -> None:
@@ -187,7 +202,7 @@ class _Search:
             return
         from pushsaga_ray.cluster import connection, internals
         from pushsaga_ray.tuning.client import run_trials_remotely
-        from pushsaga_ray.tuning.resources import Plan
+        from pushsaga_ray.tuning.resources import TrialResources
         from pushsaga_ray.tuning.store import code_for, running_store
         from pushsaga_ray.tuning.trials import GroupedASHA, Job, run_trials
 
@@ -195,7 +210,7 @@ class _Search:
         code = code_for([fixed, *self._changes])
         grace = max((settings[0].epochs or 10) // 20, 3)
         with connection.connected(address), running_store(self._pools, code) as store:
-            plan = Plan.of(settings, self._memory)
+            plan = TrialResources.of(settings, self._memory)
             if not plan.cpus:
                 self.reporter.say("No CPU is free, so the trials run one at a time and claim none.")
             run, changes = run_trials, self._changes

@@ -71,7 +71,7 @@ class Trainable(tune.Trainable):  # type: ignore[misc]
             raise
         row, status = driver.progress.history[-1], driver.status
         score = row["objective"] if row["gap"] is None else row["gap"]
-        every = driver.problem.settings.checkpoint_every
+        every = self._checkpoint_every
         is_due = status is not None or (every and driver.progress.has_passed_multiple(every))
         if status == "diverged" or not math.isfinite(score):
             score = math.inf
@@ -116,7 +116,8 @@ class Trainable(tune.Trainable):  # type: ignore[misc]
     def _started(self) -> Driver:
         if self._driver is None:
             inputs, reporter = self._inputs(), Reporter()
-            network = network_for(inputs, reporter, nested=True)
+            network = network_for(inputs.job(), reporter, nested=True)
+            self._checkpoint_every = inputs.settings.checkpoint_every
             self._driver = Driver(network, reporter, self._load)
             self._driver.start()
         return self._driver

@@ -2,8 +2,6 @@
 
 import gzip
 import math
-import os
-import socket
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -17,7 +15,6 @@ from pushsaga_ray.text import open_bytes
 
 DOWNLOADS = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 NAMES = ("digits", *DOWNLOADS)
-_SILENCE_SECONDS = 5
 
 
 def read_named(name: str) -> tuple[Table, Table]:
@@ -28,7 +25,9 @@ def read_named(name: str) -> tuple[Table, Table]:
             rows = np.loadtxt(file, delimiter=",", dtype=np.uint8)
         table = from_arrays(rows[:, :-1].reshape(-1, 1, 8, 8), rows[:, -1], name)
         return table.take(slice(1500)), table.take(slice(1500, None))
-    train, test = (_torchvision(name, train) for train in (True, False))
+    from pushsaga_ray.torch.data.downloads import downloaded
+
+    train, test = (downloaded(name, DOWNLOADS[name], train) for train in (True, False))
     return train, test
 
 
@@ -73,23 +72,3 @@ def _idx(path: Path) -> Array:
             f"promises {start + math.prod(shape):,}. Copy it again."
         )
     return np.frombuffer(content, np.uint8, offset=start).reshape(shape)
-
-
-def _torchvision(name: str, train: bool) -> Table:
-    from torchvision import datasets
-
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pushsaga"
-    timeout = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(_SILENCE_SECONDS)
-    try:
-        dataset = getattr(datasets, DOWNLOADS[name])(cache, train, download=True)
-    except (OSError, RuntimeError, EOFError) as error:
-        cause = str(error).strip().splitlines()[-1]
-        raise InputError(
-            f"{name} could not be downloaded into {cache}: {cause}. Point --data at a local "
-            "copy: a folder of IDX files, or a .npz with X and y."
-        ) from None
-    finally:
-        socket.setdefaulttimeout(timeout)
-    X, y = np.asarray(dataset.data), np.asarray(dataset.targets)
-    return from_arrays(X[:, None] if X.ndim == 3 else X.transpose(0, 3, 1, 2), y, name)

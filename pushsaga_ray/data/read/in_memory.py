@@ -50,7 +50,7 @@ def from_arrays(X: Any, y: Any, origin: str, options: ReadOptions = ReadOptions(
     if hasattr(y, "notna") and y.ndim == 1 and y.dtype.kind not in "iuf":
         y = y.astype(object).where(y.notna(), None)
     y = np.asarray(y)
-    if options.for_module and y.shape[:1] == (len(table),) and y.size > len(table):
+    if options.wide_targets and y.shape[:1] == (len(table),) and y.size > len(table):
         return _with_targets(table, y)
     if y.shape not in ((len(table),), (len(table), 1)):
         raise InputError(
@@ -123,7 +123,7 @@ def from_dataset(dataset: Any, options: ReadOptions) -> Table:
     if len({array.shape for array in inputs}) != 1:
         raise InputError("A Dataset must have items, and their inputs must have one shape.")
     y = np.stack(labels) if labelled else None
-    plain = ReadOptions(reading=options.reading, for_module=options.for_module)
+    plain = ReadOptions(reading=options.reading, wide_targets=options.wide_targets)
     table = from_arrays(np.stack(inputs), y, "the Dataset", plain)
     require_no_gaps(table, options)
     return replace(table, kind="dataset")

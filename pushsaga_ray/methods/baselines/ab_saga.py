@@ -8,7 +8,8 @@ row and column stochastic weights".
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.methods.facts import Facts
-from pushsaga_ray.methods.method import Gradient, Method, Round, Variables, pull, push
+from pushsaga_ray.methods.method import Gradient, Method, Round, Variables
+from pushsaga_ray.mixing.requests import pull, push
 
 
 class AbSaga(Method):

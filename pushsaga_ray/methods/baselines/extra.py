@@ -15,7 +15,8 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.methods.facts import Facts
-from pushsaga_ray.methods.method import Gradient, Method, Round, Variables, average
+from pushsaga_ray.methods.method import Gradient, Method, Round, Variables
+from pushsaga_ray.mixing.requests import average
 
 
 class Extra(Method):

@@ -8,7 +8,8 @@ Pu, Shi, Xu and Nedić, "Push-Pull Gradient Methods for Distributed Optimization
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.methods.facts import Facts
-from pushsaga_ray.methods.method import Gradient, Method, Round, Variables, pull, push
+from pushsaga_ray.methods.method import Gradient, Method, Round, Variables
+from pushsaga_ray.mixing.requests import pull, push
 
 
 class PushPull(Method):

@@ -9,8 +9,10 @@ decentralized non-convex finite-sum optimization with recursive variance reducti
 import numpy as np
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.gradients.interface import Estimator
 from pushsaga_ray.methods.facts import Facts
-from pushsaga_ray.methods.method import Estimator, Gradient, Method, Round, Variables, push
+from pushsaga_ray.methods.method import Gradient, Method, Round, Variables
+from pushsaga_ray.mixing.requests import push
 
 
 class PushSarah(Method):

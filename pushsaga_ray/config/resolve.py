@@ -1,0 +1,141 @@
+"""The one step that settles what the options leave open, and gives each part its spec."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.config.settings import NETWORK_EPOCHS, Settings
+from pushsaga_ray.control.step_rule import StepRule, faster_order
+from pushsaga_ray.data.read import sources
+from pushsaga_ray.data.site import Description
+from pushsaga_ray.data.terms import references
+from pushsaga_ray.features import Feature
+from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.graphs.spectrum import stationary
+from pushsaga_ray.methods.direction import Direction
+from pushsaga_ray.methods.preconditioner import Preconditioned
+from pushsaga_ray.methods.proximal import Lasso
+from pushsaga_ray.mixing.compressors import compressor_of
+from pushsaga_ray.mixing.links import Links
+from pushsaga_ray.node.problem import Problem
+from pushsaga_ray.specs import ControlSpec, InferenceSpec, Order
+
+DIGITS_L2 = 1e-2
+"""Larger than 1 / rows, so that a run on digits needs few rounds on any graph."""
+
+
+def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Problem:
+    """`rows` are the number on each node."""
+    references(data.encoder.schema, s.reference, False)  # refuses a wrong one now
+    backend, links = s.kind.backend(data.encoder, {}), _links(s, graph)
+    data = backend.suited(data, may_unscale=s.preprocess is None)
+    dtype = s.dtype or ("float64" if s.is_convex else "float32")
+    batch_size = s.batch_size or max(backend.batch_size(data, rows), s.min_cell)
+    l2, order, control = _l2(s, data), _order(s, links), _control(s, dtype)
+    problem = Problem(
+        data=data,
+        rows=rows,
+        min_cell=s.min_cell,
+        backend=backend,
+        is_convex=s.is_convex,
+        classifies=s.classifies,
+        dtype=dtype,
+        l2=l2,
+        penalty=Lasso(s.l1) if s.l1 else s.penalty,
+        weighs_nodes=s.weighting == "node",
+        links=links,
+        method=s.method,
+        is_own_method=not isinstance(s.algorithm, str) or ":" in s.algorithm,
+        order=order,
+        direction=Preconditioned if s.is_preconditioned else Direction,
+        direction_vectors=3 * s.has_optimizer,
+        batch_size=batch_size,
+        seed=s.seed,
+        control=control,
+        inference=InferenceSpec(
+            s.reference, s.robust, s.weighting == "node" or bool(s.class_weight)
+        ),
+        settled={
+            "preprocess": data.encoder.preprocess,
+            "reading": data.encoder.schema.reading,
+            "l2": l2,
+            "dtype": dtype,
+            "batch_size": s.batch_size if s.is_preconditioned else batch_size,
+            "nodes": len(rows),
+            "optimum": control.solves_optimum,
+            "epochs": control.epochs,
+            "update": order,
+        },
+    )
+    return problem if s.is_convex else _with_network_step(s, problem)
+
+
+def _l2(s: Settings, data: Description) -> float:
+    if s.l2 is not None or not s.is_convex:
+        return s.l2 or 0.0
+    is_digits = sources.is_named(s.source) and s.source.strip().lower() == "digits"
+    return DIGITS_L2 if is_digits else 1 / data.weight
+
+
+def _order(s: Settings, links: Links) -> Order:
+    if "update" in s.model_fields_set or Feature.FIXED_ROUND not in s.method.features:
+        return s.update
+    if s.is_preconditioned:
+        return faster_order(links, s.method)
+    return "atc" if s.l1 or s.penalty else "cta"
+
+
+def _control(s: Settings, dtype: str) -> ControlSpec:
+    """By default a run with --epochs uses them all."""
+    epochs = NETWORK_EPOCHS if s.epochs is None and not s.is_convex else s.epochs
+    is_relative = s.tolerance is None and epochs is None
+    has_optimum = s.is_convex and s.shards is None and not (s.l1 or s.penalty)
+    return ControlSpec(
+        is_preconditioned=s.is_preconditioned,
+        is_exact=s.is_exact,
+        step=s.step_size,
+        network_step=0.0,
+        decay=s.step_decay,
+        warmup=s.warmup,
+        is_cosine=s.schedule == "cosine",
+        chooses_batches=s.batch_size is None and s.method.estimator != "full",
+        epochs=epochs,
+        tolerance=(1e-12 if dtype == "float64" else 1e-7) if is_relative else s.tolerance or 0.0,
+        is_relative=is_relative,
+        evaluate_every=s.evaluate_every or 1,
+        chooses_rows=s.evaluate_every is None,
+        solves_optimum=has_optimum if s.optimum is None else s.optimum,
+    )
+
+
+def _links(s: Settings, graph: Graph) -> Links:
+    faults, floor = (s.link_burst, s.link_delay, s.node_use), None
+    links = Links(graph, s.seed, s.link_use, s.link_loss, s.loss_protection, None, *faults)
+    if links.is_random and not links.leaks:
+        cycle = [graph.nodes * stationary(graph)]
+        for k in range(graph.period - 1):
+            cycle.append(graph.matrix(k) @ cycle[-1])
+        # In float32, so that the last bits of π never reach the iterates.
+        floor = (np.minimum(np.min(cycle, axis=0), 1) / 4).astype(np.float32).astype(float)
+    return replace(links, floor=floor, compressor=compressor_of(s.compress))
+
+
+def _with_network_step(s: Settings, problem: Problem) -> Problem:
+    """A network's automatic step, and its optimiser. A faulty one is refused here."""
+    rule = StepRule(problem.links, problem.method, problem.order, problem.rows, problem.batches)
+    step = rule.neural() / problem.backend.loss_divisor if s.step_size == "auto" else 0.0
+    if s.has_optimizer:
+        from pushsaga_ray.torch.optimizer import Optimized, Recipe
+        from pushsaga_ray.torch.optimizers import optimizer_for, scheduler_for
+
+        factory, named_step = optimizer_for(s.optimizer, s.momentum, s.weight_decay, step)
+        given = named_step if isinstance(s.step_size, str) else s.step_size
+        length = problem.control.epochs or 0, problem.rounds_an_epoch(problem.batches)
+        recipe = Recipe(problem.model, factory, scheduler_for(s.schedule), given, *length)
+        step, by_round = recipe.tried()
+        note = f"The scheduler moves after each {'round' if by_round else 'epoch'}."
+        notes = (note,) if recipe.scheduler else ()
+        problem = replace(problem, direction=partial(Optimized, recipe), notes=notes)
+    return replace(problem, control=replace(problem.control, network_step=step))

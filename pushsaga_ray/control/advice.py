@@ -1,0 +1,66 @@
+"""What to tell the user whose run has not converged."""
+
+from pushsaga_ray.control.state import Context
+from pushsaga_ray.features import Feature
+from pushsaga_ray.methods.catalog import METHODS
+
+SLOW_GRAPH = 10_000
+"""A graph that needs more rounds than this is pointed out."""
+
+
+def graph_note(rounds: float) -> str:
+    if rounds <= SLOW_GRAPH:
+        return ""
+    about = float(f"{rounds:.1g}")
+    return (
+        f"This graph mixes slowly: even an easy problem needs about {about:,.0f} rounds on it. "
+        "More links would help, as in --topology exponential."
+    )
+
+
+def advice(context: Context, graph_rounds: float) -> str:
+    method, step, diagnosis = context.problem.method, context.state.step, context.state.diagnosis
+    if context.state.restart and diagnosis != "no optimum":
+        return "The step proved too long in the last epoch. Resume with more --epochs."
+    if diagnosis is None:
+        return ""
+    if context.problem.links.leaks:
+        return "Lost messages have drained mass from the network. Use --loss-protection."
+    may_be_auto = Feature.AUTOMATIC_STEP in method.features and context.spec.step != "auto"
+    shorter = f"Try --step-size {step / 4:.2g}" + (", or --step-size auto." if may_be_auto else ".")
+    said = {
+        "diverged": f"The objective grew, or became NaN, at step {step:g}. {shorter}",
+        "oscillating": f"The run oscillates: step {step:g} is too long for this graph. {shorter}",
+        "noise floor": f"{method.title} has levelled off, as it must with a constant step. To go "
+        "further, use --step-decay auto, or --algorithm push-saga.",
+        "no optimum": "No optimum exists: some or all rows can be predicted without error "
+        "(separation), so the loss falls for ever as coefficients grow. A penalty gives one: "
+        "leave out --l2 0.",
+        "rounding": f"The run did not converge: rounding swallows its steps (of {step:g}) while it "
+        "is still far from the optimum.",
+        "too slow": "The run did not converge, and at its pace it would need millions of rounds. "
+        "To go on regardless, resume it with --epochs.",
+        "float floor": "The run has reached the floor of float precision, so more epochs "
+        "gain nothing. A --tolerance above that floor ends it sooner.",
+    }[diagnosis]
+    return said + _suspects(context, graph_rounds)
+
+
+def _suspects(context: Context, graph_rounds: float) -> str:
+    """What may be to blame besides the step."""
+    problem, diagnosis, text = context.problem, context.state.diagnosis, ""
+    is_slow = diagnosis in ("rounding", "too slow")
+    if diagnosis not in ("float floor", "no optimum") and graph_rounds > SLOW_GRAPH:
+        text += " The graph mixes slowly: add links, or use --topology exponential."
+    elif is_slow and context.spec.is_preconditioned:
+        text += " If columns are nearly collinear, centre them, or drop some."
+    elif is_slow:
+        text += " If columns are unscaled or nearly collinear, use --precondition on."
+    if is_slow and problem.dtype == "float32":
+        text += " --dtype float64 rounds far less."
+    if diagnosis in ("diverged", "oscillating"):
+        if problem.links.compressor:
+            text += " If no step helps, --compress is too coarse for this method: try int8."
+        if problem.method not in METHODS.values() and problem.method.exact:
+            text += " A method that reaches only a neighbourhood must set `exact = False`."
+    return text

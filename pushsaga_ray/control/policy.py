@@ -1,0 +1,62 @@
+"""The interface of a step policy: the part that chooses the step, the batches and P."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.control.state import Context, Diagnosis
+from pushsaga_ray.node.network import Measurement
+
+
+class StepPolicy(ABC):
+    refills = False
+    """Whether the pass that measures a point also renews the nodes' tables there."""
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.problem, self.spec = context, context.problem, context.spec
+
+    @abstractmethod
+    def first_point(self) -> Measurement: ...
+
+    @abstractmethod
+    def begin(self, at: Measurement) -> None:
+        """Choose the first step."""
+
+    @abstractmethod
+    def update(self, epoch: int, k: int, now: Measurement) -> Diagnosis | None:
+        """Take in the point after round k, keep it if it is the best, and say what is wrong."""
+
+    @abstractmethod
+    def shorten(self, epoch: int, k: int, diagnosis: Diagnosis) -> str | None:
+        """For the guard. Gives what else has changed, or None if it has no shorter step left."""
+
+    @abstractmethod
+    def gap_bound(self, now: Measurement, tolerance: float) -> float | None: ...
+
+    @abstractmethod
+    def recedes(self, epoch: int, now: Measurement, tolerance: float) -> bool:
+        """Whether it has found that the loss falls for ever."""
+
+    @abstractmethod
+    def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """What a checkpoint must hold: JSON, and arrays."""
+
+    @abstractmethod
+    def restore(self, values: dict[str, Any], arrays: dict[str, Array]) -> None: ...
+
+    def next_update(self, epoch: int) -> int:
+        return (epoch // self.spec.evaluate_every + 1) * self.spec.evaluate_every
+
+    def next_row(self, epoch: int) -> int:
+        """Of metrics. A row that is no update changes nothing, unless the run has diverged."""
+        return self.next_update(epoch)
+
+    @property
+    def floor(self) -> float | None:
+        """The bound below which rounding hides all progress, if there is a bound."""
+        return None
+
+    @property
+    def rank(self) -> int:
+        """Of P."""
+        return 0

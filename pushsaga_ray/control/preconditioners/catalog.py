@@ -1,0 +1,23 @@
+"""The table of preconditioners, and how much each may cost."""
+
+from pushsaga_ray.control.preconditioners.curvature import MOST_BYTES, Preconditioning
+from pushsaga_ray.control.preconditioners.sketch import Sketch
+from pushsaga_ray.control.preconditioners.whole import Whole
+from pushsaga_ray.node.problem import Problem
+
+PRECONDITIONERS: list[Preconditioning] = [Whole(), Sketch()]
+"""The first that suits a problem forms its P."""
+
+
+def rank_for(problem: Problem, lags: int, mixing_rounds: float) -> int:
+    """The directions that P knows: all where that is cheap, or else as many as make P cost about
+    as much as a batch, and four times as many for each time that they have proved too few.
+    Without a penalty no sketch bounds the gap, so all are worth more.
+    """
+    size, nodes, data = problem.model.size, problem.graph.nodes, problem.data
+    batch = problem.rows.mean() / max(mixing_rounds, 4) * (data.density if data.is_sparse else 1)
+    rank = int(min(batch + 8, 64)) * 4**lags
+    widest = min(max(200, 4 * rank * (lags > 0)), 1500) if problem.is_penalized else 1500
+    if size <= widest and 8 * nodes * size**2 <= MOST_BYTES:
+        return int(size)
+    return int(min(rank, 256, MOST_BYTES / (4 * nodes * size), size - 1))

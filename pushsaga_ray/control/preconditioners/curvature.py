@@ -1,0 +1,52 @@
+"""What a preconditioner knows of ∇²F, and the interface of the ways to form one."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.models.cost import Costs
+from pushsaga_ray.node.problem import Problem
+
+MOST_BYTES = 400e6
+"""Of all nodes' answers to one question."""
+
+
+class Curvature(NamedTuple):
+    P: Preconditioner
+    least_eigenvalue: float
+    """Of P∇²F, from below."""
+    diagonal: Array
+    """Of ∇²F."""
+    smoothness: Array | None = None
+    """Two rows in the metric of P, if they came for free: see `Cost.smoothness`."""
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.P.G) == len(self.diagonal)
+
+    @np.errstate(all="ignore")
+    def bound(self, gradient: Array) -> float:
+        """On F − F*: half the squared Newton decrement, gᵀ∇²F⁻¹g, from above."""
+        along = (self.P.G @ gradient) ** 2
+        square = gradient @ (self.P.diagonal * gradient) + self.P.signs @ along
+        return float(abs(square) / self.least_eigenvalue) / 2
+
+
+class Effort(NamedTuple):
+    """How much a preconditioner may cost, going by how the run has fared."""
+
+    rank: int
+    """The directions that P may know."""
+    may_sample: bool
+    """Whether some rows may stand for all."""
+    earlier: Curvature | None
+    """What it may build on."""
+
+
+class Preconditioning(Protocol):
+    def suits(self, problem: Problem, effort: Effort) -> bool: ...
+
+    def form(self, problem: Problem, costs: Costs, effort: Effort) -> Curvature:
+        """At the point that the `costs` were last moved to."""

@@ -1,0 +1,73 @@
+"""P from a Nyström sketch of the Hessian, plus a diagonal."""
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.control.preconditioners.curvature import Curvature, Effort
+from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.models.cost import Cost, Costs
+from pushsaga_ray.node.problem import Problem
+
+_LEAST_RESIDUAL = 1e-5
+"""The share of the Hessian's diagonal that a sketch in float32 is never trusted to explain."""
+_LEAST_GAIN = 0.3
+"""A direction is worth its cost if its curvature is this much above the diagonal's."""
+
+
+class Sketch:
+    def suits(self, problem: Problem, effort: Effort) -> bool:
+        return True
+
+    def form(self, problem: Problem, costs: Costs, effort: Effort) -> Curvature:
+        """Each sketch probes along the directions that the last one found, as a power method."""
+        (rank, may_sample, earlier), size = effort, problem.model.size
+        diagonal = costs.sum(Cost.diagonal)
+        if may_sample and not problem.data.is_sparse:
+            diagonal = _sampled(problem, costs, diagonal, rank)
+        unit = np.where(diagonal > 0, diagonal + problem.ridge, np.inf) ** -0.5
+        classes = 1 if problem.penalty else problem.model.outputs
+        rng = np.random.default_rng(problem.seed)
+        for _ in range(1 if earlier else 2):
+            known = earlier.P.G[::-1][:rank] if earlier else np.zeros((0, size))
+            fresh = unit * rng.standard_normal((rank - len(known), size), np.float32)
+            probes = np.vstack([known, fresh], dtype=np.float32, casting="same_kind")
+            sketch = costs.sum(Cost.sketch, probes) if rank else known
+            earlier = _low_rank(probes.astype(float), sketch, diagonal, problem.ridge, classes)
+        assert earlier is not None
+        return earlier
+
+
+def _sampled(problem: Problem, costs: Costs, diagonal: Array, rank: int) -> Array:
+    """Let a sample of the rows stand for all, unless it gets the Hessian's diagonal wrong."""
+    sampled = costs.sum(Cost.sample, max(32 * rank // problem.graph.nodes, 128))
+    if np.all(np.abs(sampled - diagonal) <= (diagonal + problem.ridge) / 2):
+        return np.asarray(np.maximum(diagonal, sampled))
+    costs.each(Cost.drop_sample)
+    return diagonal
+
+
+def _low_rank(
+    probes: Array, sketch: Array, diagonal: Array, penalty: Array, classes: int
+) -> Curvature:
+    """The inverse of FᵀF + D, from the Hessian's `diagonal` and its products with `probes`.
+
+    FᵀF is the Nyström approximation. D is the penalty, plus what FᵀF leaves of the diagonal,
+    times the curvature that the weakest known direction has in those units. So no scale of a
+    column changes what P does.
+    """
+    core = sketch @ probes.T
+    unit = np.maximum(np.diag(core), 1e-300) ** -0.5
+    values, vectors = np.linalg.eigh(unit[:, None] * (core + core.T) / 2 * unit)
+    known = values > 1e-5 * values.max(initial=0)
+    F = (unit[:, None] * vectors[:, known] / np.sqrt(values[known])).T @ sketch
+    rest = np.maximum(diagonal - np.einsum("ij,ij->j", F, F), _LEAST_RESIDUAL * diagonal)
+    rest[rest + penalty == 0] = 1
+    if len(F) and len(F) == len(probes):
+        rest *= max(np.linalg.eigvalsh((F / (rest + penalty)) @ F.T)[0], 1)
+    D = rest + penalty
+    gains, vectors = np.linalg.eigh((F / D) @ F.T)
+    worth = gains > _LEAST_GAIN
+    G = (vectors[:, worth] / np.sqrt(1 + gains[worth])).T @ (F / D)
+    P = Preconditioner(1 / D, np.ascontiguousarray(G), -np.ones(len(G)), classes)
+    least = np.min(penalty / D, where=penalty > 0, initial=1.0) if penalty.any() else 0.0
+    return Curvature(P, max(float(least), 1e-4), diagonal + penalty)

@@ -1,0 +1,52 @@
+"""P as the inverse of the whole Hessian."""
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.control.preconditioners.curvature import Curvature, Effort
+from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.models.cost import Cost, Costs
+from pushsaga_ray.models.eigen import eigen
+from pushsaga_ray.node.problem import Problem
+
+
+class Whole:
+    def suits(self, problem: Problem, effort: Effort) -> bool:
+        return effort.rank == problem.model.size
+
+    def form(self, problem: Problem, costs: Costs, effort: Effort) -> Curvature:
+        return whole(problem, costs, problem.dtype)
+
+
+def whole(problem: Problem, costs: Costs, dtype: str) -> Curvature:
+    """What rows of this `dtype` cannot tell apart counts as collinear."""
+    parts, size = np.array(costs.each(Cost.hessian)), problem.model.size
+    parts += np.diag(problem.ridge) / len(parts)
+    H, added = parts.sum(axis=0), problem.ridge
+    if problem.penalty:  # it pulls along the directions in which the loss is flat, too
+        extra = 1e-6 * np.diag(H)
+        H, added = H + np.diag(extra), added + extra
+    found = eigen(H, lambda V: costs.sum(Cost.projected, V) + (added * V.T) @ V, dtype)
+    values, diagonal = found.values, np.diag(H).copy()
+    if values[0] > values[-1] / 2:  # all but diagonal
+        P = Preconditioner(1 / diagonal / values[-1], np.zeros((0, size)), np.zeros(0))
+        known = Curvature(P, float(values[0] / values[-1]), diagonal)
+    else:
+        P = Preconditioner(np.zeros(size), found.inverse_root(), np.ones(size))
+        known = Curvature(P, 1.0, diagonal)
+    if values[~found.is_null].min(initial=1) < 1e-12:  # the nodes' Hessians are too coarse
+        return known
+    return known._replace(smoothness=_smoothness(parts, np.diag(P.diagonal) + P.G.T @ P.G))
+
+
+def _smoothness(hessians: Array, P: Array) -> Array:
+    """`Cost.smoothness` from whole Hessians, by the power method. A row is taken to curve three
+    times as much as the rows do on average, which is the trace.
+    """
+    v = np.cos(np.arange(len(P))) @ P + np.zeros((len(hessians), 1))
+    for _ in range(12):
+        image = np.matmul(hessians, v[:, :, None])[:, :, 0]
+        last, v = np.sum(v * image, axis=1), image @ P
+        largest = np.sum(v * image, axis=1) / np.maximum(last, 1e-300)
+        v /= np.maximum(np.abs(v).max(axis=1, keepdims=True), 1e-300)
+    return np.array([largest, 3 * hessians.reshape(len(hessians), -1) @ P.ravel()])

@@ -1,0 +1,17 @@
+"""What a model or a method can offer. `config/compatibility.py` says which options need what."""
+
+from enum import Enum
+
+
+class Feature(Enum):
+    CONVEX = "a linear model"
+    NETWORK = "a neural network"
+    MODULE = "a torch module"
+    COMPILED = "a built-in model"
+    BOUNDED = "a loss with a bounded curvature"
+    EXACT = "an exact method"
+    FIXED_ROUND = "a case of Algorithm 1"
+    PROXIMAL = "a method that can take a proximal step"
+    FRESH_ROWS = "a method that remembers no gradients"
+    AUTOMATIC_STEP = "a method with a rule for its step"
+    MANY_NODES = "a method for several nodes"

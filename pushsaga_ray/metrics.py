@@ -1,0 +1,19 @@
+"""A row of metrics.csv, and the ways in which a run can end."""
+
+from typing import Literal, NotRequired, TypedDict
+
+Status = Literal["converged", "finished", "stalled", "stopped", "diverged", "interrupted"]
+
+
+class Row(TypedDict):
+    epoch: int
+    round: int
+    objective: float
+    gap: float | None
+    gradient_norm: float
+    consensus_error: float
+    test_accuracy: float | None
+    seconds: float
+    bytes_sent: int
+    gradient_evaluations: int
+    gap_bound: NotRequired[float | None]

@@ -1,0 +1,140 @@
+"""What the driver asks of the blocks. A message is a small object that runs where a block is.
+
+A new statistic is a subclass of `Query`, in any file: `network.ask(query)` gives its value.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Concatenate, Generic, ParamSpec, TypeVar
+
+import numpy as np
+
+from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.site import Site
+from pushsaga_ray.gradients.interface import Evaluation
+from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.models.cost import Cost
+from pushsaga_ray.models.smoothness import Smoothness, smoothness
+from pushsaga_ray.node.block import Block, NodeState
+from pushsaga_ray.threads import each
+
+P = ParamSpec("P")
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Query(ABC, Generic[T, R]):
+    @abstractmethod
+    def run(self, block: Block) -> Sequence[T]:
+        """An answer for each of the block's nodes."""
+
+    @abstractmethod
+    def reduce(self, answers: list[T]) -> R:
+        """At the driver. They are in node order, so that no placement changes a sum."""
+
+
+class EachNode(Query[T, list[T]]):
+    def reduce(self, answers: list[T]) -> list[T]:
+        return answers
+
+
+class Call(Generic[T]):
+    """A function of the whole block, such as one of its methods."""
+
+    def __init__(
+        self, of: Callable[Concatenate[Block, P], T], *args: P.args, **kw: P.kwargs
+    ) -> None:
+        self._of = Applied(of, args, kw)
+
+    def run(self, block: Block) -> T:
+        return self._of(block)
+
+
+class OfSites(EachNode[T]):
+    """A function of each node's site, before the block is built."""
+
+    def __init__(
+        self, of: Callable[Concatenate[Site, P], T], *args: P.args, **kw: P.kwargs
+    ) -> None:
+        self._of = Applied(of, args, kw)
+
+    def run(self, block: Block) -> list[T]:
+        return [site.answer(self._of) for site in block.sites]
+
+
+class OfCosts(EachNode[T]):
+    """A function of each node's cost."""
+
+    def __init__(
+        self, of: Callable[Concatenate[Cost, P], T], *args: P.args, **kw: P.kwargs
+    ) -> None:
+        self._of = Applied(of, args, kw)
+
+    def run(self, block: Block) -> list[T]:
+        return each(self._of, block.costs, block.threads)
+
+
+class Snapshot(EachNode[NodeState]):
+    def run(self, block: Block) -> list[NodeState]:
+        return block.snapshot()
+
+
+class RowSmoothness(Query[tuple[float, float, float], Smoothness]):
+    def run(self, block: Block) -> list[tuple[float, float, float]]:
+        found = [smoothness(A, weights) for A, _, weights, _ in block.train.by_node()]
+        is_open = not block.problem.min_cell
+        return [(top, typical, largest if is_open else np.nan) for top, typical, largest in found]
+
+    def reduce(self, answers: list[tuple[float, float, float]]) -> Smoothness:
+        return Smoothness(*np.array(answers).T)
+
+
+@dataclass
+class UsePreconditioner(EachNode[Array]):
+    """Descend along Pw from now on. `mu` is the strong convexity in the metric of P."""
+
+    P: Preconditioner
+    mu: float
+    measures: bool = False
+    """Whether to answer with each node's `Cost.smoothness`, where its cost was last taken."""
+
+    def run(self, block: Block) -> list[Array]:
+        block.direction.use(self.P, self.mu)
+        share = block.problem.ridge / block.problem.graph.nodes
+        return OfCosts(Cost.smoothness, self.P.times, share).run(block) if self.measures else []
+
+
+class Iterates:
+    def run(self, block: Block) -> tuple[Array, int, Array]:
+        """Each node's z. Since the last call: the bytes sent, and each node's estimates of g."""
+        sent, block.mixer.bytes_sent = block.mixer.bytes_sent, 0
+        estimates = block.method.estimates.copy()
+        block.method.estimates[:] = 0
+        return block.direction.reported(block.method.z), sent, estimates
+
+
+@dataclass
+class Evaluate:
+    z: Array
+    refill: bool
+    """Whether the table takes the gradients at z."""
+
+    def run(self, block: Block) -> tuple[Evaluation, int]:
+        """The training rows at z, and the number of test rows that z gets right."""
+        z, correct = np.array(self.z, block.state.x.dtype), 0
+        if block.test and block.problem.data.encoder.schema.classes:
+            correct = int(block.gradients.evaluate(z, *block.test, gradient=False).correct.sum())
+        return block.gradients.evaluate(z, *block.train, gradient=True, refill=self.refill), correct
+
+
+@dataclass
+class Applied(Generic[T]):
+    """A function with all arguments but its first. Unlike a lambda, it pickles in a few bytes."""
+
+    of: Callable[..., T]
+    args: tuple[object, ...]
+    kw: dict[str, object]
+
+    def __call__(self, first: object) -> T:
+        return self.of(first, *self.args, **self.kw)
