@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test lowest lint generate bench
+.PHONY: install run test test-fast lowest lint generate bench
 
 install: .venv/installed
 

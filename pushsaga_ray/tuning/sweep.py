@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME
+from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings
 from pushsaga_ray.config.signature import takes_options
 from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, counted
 from pushsaga_ray.methods.catalog import METHODS, as_algorithm, method_of

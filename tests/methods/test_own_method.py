@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pushsaga_ray as ps
-from tests.helpers import assert_same_run, rows, train
+from tests.helpers import ROOT, assert_same_run, rows, train
 from tests.own_methods import LocalSteps, PushSaga
 
 RUN = {"data": rows(70, 6, 3), "nodes": 5, "topology": "ring-plus:0.3", "partition": "uneven"}
@@ -60,7 +60,7 @@ def test_a_class_from_a_notebook_with_rounds_that_differ_runs_on_actors(kept_act
 
 
 def test_a_named_class_runs_resumes_and_is_not_needed_to_predict(pushsaga):
-    Path("mine_1.py").write_text(Path(__file__).with_name("own_methods.py").read_text())
+    Path("mine_1.py").write_text((ROOT / "tests/own_methods.py").read_text())
     flags = "--algorithm", "mine_1:PushSaga", "--step-size", 0.1, "--actors", "none"
     assert pushsaga("run", *flags, "--epochs", 1, "--out", "run")[0] == 0
     whole = train(algorithm=PushSaga, step_size=0.1, epochs=2)
