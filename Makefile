@@ -23,7 +23,8 @@ lowest: install
 	$(BIN)/pip install --quiet --target build/lowest \
 		$$(grep -oE '($(READERS))>=[0-9.]+' pyproject.toml | sed 's/>=/==/' | sort -u)
 	PYTHONPATH=$(CURDIR)/build/lowest $(BIN)/pytest --disable-warnings \
-		$(patsubst %,tests/test_%.py,formats files awkward graph_files lower_bounds)
+		tests/data/test_formats.py tests/data/test_files.py tests/data/test_awkward.py \
+		tests/graphs/test_graph_files.py tests/test_lower_bounds.py
 
 test-fast: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
