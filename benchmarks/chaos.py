@@ -24,7 +24,8 @@ import psutil
 
 import pushsaga_ray as ps
 from benchmarks.faults import Store, kill_host, reset_connections, start_host
-from pushsaga_ray.config.settings import flag
+from benchmarks.harness import train
+from pushsaga_ray.errors import flag
 
 FAULTS_A_RUN = 5
 PHASES = ("pause", "training", "checkpoint", "recovery")
@@ -240,7 +241,7 @@ class Ordeal:
 
 def _is_actor(process: psutil.Process) -> bool:
     with suppress(psutil.Error):
-        return process.name().startswith("ray::NodeActor") and process.status() != "zombie"
+        return bool(process.name().startswith("ray::NodeActor") and process.status() != "zombie")
     return False
 
 
@@ -280,7 +281,7 @@ def _trial(site: Site, home: Path, number: int) -> tuple[list[Fault], bool]:
         placement |= {"pin": "0=north,1=north,2=south,3=south", "ports": f"{PORTS[0]}-{PORTS[-1]}"}
         if number % 3 == 0:  # with links within a host too
             placement |= {"actors": 3, "pin": "0=north,1=north,2=north,3=south"}
-    undisturbed, faults = ps.run(**problem, actors="none", quiet=True), faults_of(number, is_on_s3)
+    undisturbed, faults = train(**problem, actors="none", quiet=True), faults_of(number, is_on_s3)
     with closing(Ordeal(site, problem | placement | {"max_recoveries": 10})) as ordeal:
         try:
             ordeal.endure(faults)

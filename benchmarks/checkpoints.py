@@ -5,9 +5,8 @@ import time
 from collections.abc import Iterator
 from unittest import mock
 
-import pushsaga_ray as ps
 from benchmarks import harness
-from benchmarks.harness import Data
+from benchmarks.harness import Data, train
 from pushsaga_ray.session import Session
 
 
@@ -19,7 +18,7 @@ def share(options: harness.Options) -> str:
 
     with tempfile.TemporaryDirectory() as out, mock.patch.object(Session, "_checkpoint", counted):
         began = time.perf_counter()
-        ps.run(**options, actors="auto", out=out, quiet=True)
+        train(**options, actors="auto", out=out, quiet=True)
         seconds = time.perf_counter() - began
     return (
         f"{len(costs)} checkpoints take {sum(costs):.2f} s of {seconds:.0f} s: "

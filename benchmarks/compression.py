@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-import pushsaga_ray as ps
 from benchmarks import harness
-from benchmarks.harness import Data, Options
+from benchmarks.harness import Data, Options, train
 from pushsaga_ray.errors import size_text
 
 _PATIENCE = 5
@@ -18,10 +17,10 @@ _TARGETS = {
 
 def compared(name: str, options: Options, *compressors: str) -> Iterator[str]:
     shared = options | {"nodes": 16, "actors": "none", "quiet": True}
-    whole = ps.run(**shared)
+    whole = train(**shared)
     shared.setdefault("epochs", _PATIENCE * whole.epochs)
     for compress in "none", *compressors:
-        result = whole if compress == "none" else ps.run(**shared, compress=compress)
+        result = whole if compress == "none" else train(**shared, compress=compress)
         yield (
             f"{name}, {compress}: {result.status}, {result.epochs} epochs, {result.rounds:,} "
             f"rounds, {size_text(result.bytes_sent)}, "

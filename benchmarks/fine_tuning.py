@@ -19,8 +19,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 from torchvision import datasets, transforms
 
-import pushsaga_ray as ps
-from benchmarks.harness import Data, Options
+from benchmarks.harness import Data, Options, train
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read import sources
 from pushsaga_ray.errors import size_text
@@ -63,7 +62,7 @@ def plain(folder: Path, module: nn.Module, step: float) -> nn.Module:
     for _ in range(EPOCHS):
         for images, labels in loader:
             optimizer.zero_grad()
-            nn.functional.cross_entropy(module(images), labels).backward()
+            nn.functional.cross_entropy(module(images), labels).backward()  # type: ignore[no-untyped-call]
             optimizer.step()
             scheduler.step()
     return module
@@ -81,7 +80,7 @@ def measured(folder: Path, frozen: tuple[str, ...] = (), **options: Any) -> tupl
     module, began, sent = resnet(frozen, options.get("seed", 0)), time.process_time(), ""
     if "algorithm" in options:
         options = NETWORK | TRAINING | MEASURING | {"actors": "none"} | options
-        result = ps.run(data=folder / "train", model=module, **options)
+        result = train(data=folder / "train", model=module, **options)
         module, sent = result.module, f", {size_text(result.bytes_sent)} sent"
     else:
         plain(folder, module, options["step_size"])
@@ -130,7 +129,7 @@ def skewed(folder: Path) -> Iterator[str]:
 def head_alone(folder: Path) -> Iterator[str]:
     module = resnet(("conv", "bn", "layer"))
     options = NETWORK | TRAINING | MEASURING | {"actors": "none", "algorithm": "sgp", "epochs": 1}
-    result = ps.run(data=folder / "train", model=module, **options)
+    result = train(data=folder / "train", model=module, **options)
     head = sum(p.nbytes for p in module.get_submodule("fc").parameters())
     message = result.bytes_sent / (result.rounds * result.record.graph.edges)
     yield f"backbone frozen: {message:,.0f} bytes a link and round; the head has {head:,}"

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
+import pushsaga_ray as ps
 from pushsaga_ray.cluster.launcher import network_for
 from pushsaga_ray.config.inputs import Inputs, load_pool
 from pushsaga_ray.config.settings import Settings
@@ -103,6 +104,11 @@ def started(pool: Pool | None = None, **options: Any) -> Iterator[Driver]:
         driver = Driver(network, Reporter())
         driver.start()
         yield driver
+
+
+def train(**options: Any) -> ps.Result:
+    """`ps.run`, for options in a dict of mixed types."""
+    return ps.run(**options)
 
 
 def pool_of(network: Network) -> Pool:

@@ -78,7 +78,7 @@ class Host:
 
     def run(self, *command: Any, **options: Any) -> str:
         words = [*self._enter, *map(str, command)]
-        return subprocess.check_output(words, env=self._environment, text=True, **options)
+        return str(subprocess.check_output(words, env=self._environment, text=True, **options))
 
     def start(self, *command: Any) -> Any:
         return self._kept([*self._enter, *command], env=self._environment)

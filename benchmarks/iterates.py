@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 import pushsaga_ray as ps
-from benchmarks.harness import Data
+from benchmarks.harness import Data, train
 
 
 def _module() -> Any:
@@ -80,11 +80,13 @@ def run(data: Data) -> Iterator[str]:
             if "actors" in options:
                 stack.enter_context(connected())
             options = {"actors": "none", "quiet": True} | options
-            yield f"{name}: {_digest(ps.run(**options))}"
+            yield f"{name}: {_digest(train(**options))}"
             if name in ("push-svrg", "preconditioned nids", "lasso", "late", "torch"):
-                objects = {k: v for k, v in options.items() if not isinstance(v, str | int | float)}
+                objects: dict[str, Any] = {
+                    k: v for k, v in options.items() if not isinstance(v, str | int | float)
+                }
                 limit = {"epochs": 2} if "epochs" in options else {"tolerance": 1e-3}
                 with tempfile.TemporaryDirectory() as out:
-                    ps.run(**options | limit, out=out)
+                    train(**options | limit, out=out)
                     resumed = ps.resume(out, **objects, epochs=40, tolerance=0, quiet=True)
                 yield f"{name}, resumed: {_digest(resumed)}"

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import pushsaga_ray as ps
-from benchmarks.harness import Data, Options
+from benchmarks.harness import Data, Options, train
 from pushsaga_ray.errors import size_text
 from pushsaga_ray.methods.catalog import METHODS
 
@@ -17,7 +17,7 @@ def at_best_step(options: Options, automatic: ps.Result) -> ps.Result:
     for k in range(6, -3, -1):
         step = float(f"{automatic.step_size * 2 ** (k / 2):.2g}")
         epochs = 3 * automatic.epochs if best is automatic else best.epochs
-        result = ps.run(**options, step_size=step, epochs=epochs)
+        result = train(**options, step_size=step, epochs=epochs)
         if result.status == "converged" and (best is automatic or result.rounds < best.rounds):
             best = result
     return best
@@ -29,7 +29,7 @@ def run(data: Data) -> Iterator[str]:
     for name, method in METHODS.items():
         if method.exact and method.network != "single":
             options = PROBLEM | {"algorithm": name}
-            automatic = ps.run(**options, epochs=100_000)
+            automatic = train(**options, epochs=100_000)
             best = at_best_step(options, automatic)
             assert automatic.status == best.status == "converged"
             rounds[name], last = best.rounds, best.record.metrics[-1]

@@ -9,6 +9,7 @@ from scipy import special
 from benchmarks import harness
 from benchmarks.harness import Data
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.models.mlp import Mlp
 from pushsaga_ray.node.problem import Problem
 
 ROWS_A_NODE = 4
@@ -31,6 +32,7 @@ class PlainNumPy:
         self.g, self.w = self.mean.copy(), self.mean.copy()
 
     def gradient(self, z: Array, i: int, j: int) -> Array:
+        assert isinstance(self.model, Mlp)
         (W1, W2), a = self.model.layers(z), self.rows[i, j]
         h = np.append(special.expit(W1 @ a), z.dtype.type(1))
         slopes = special.softmax(W2 @ h)

@@ -8,7 +8,7 @@ import pushsaga_ray as ps
 from benchmarks import harness
 from benchmarks.harness import Data
 
-GRID = {
+GRID: harness.Options = {
     "topology": ["exponential", "ring", "ring-plus:0.3", "grid", "one-peer"],
     "step_size": [0.25, 0.5, 1, 2, 4, 8],
 }

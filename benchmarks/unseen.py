@@ -8,7 +8,7 @@ from sklearn import datasets
 
 import pushsaga_ray as ps
 from benchmarks import problems
-from benchmarks.harness import Data, Options
+from benchmarks.harness import Data, Options, train
 from pushsaga_ray.arrays import Array, Matrix
 
 PLAIN_EPOCHS = 500
@@ -69,9 +69,9 @@ def generated() -> dict[str, Options]:
 def run(data: Data) -> Iterator[str]:
     yield "| problem | rounds | seconds | retreats | plain: rounds | seconds |"
     for name, options in (real(data) | generated()).items():
-        ours = ps.run(**options, actors="none", quiet=True)
-        limits = {"epochs": PLAIN_EPOCHS, "tolerance": max(ours.gap, 1e-12)}
-        plain = ps.run(**options | limits, actors="none", quiet=True)
+        ours = train(**options, actors="none", quiet=True)
+        limits = {"epochs": PLAIN_EPOCHS, "tolerance": max(ours.gap or 0, 1e-12)}
+        plain = train(**options | limits, actors="none", quiet=True)
         retreats = sum("goes back" in note for note in ours.notes)
         yield f"| {name} | {cells(ours)} | {retreats} | {cells(plain)} |"
 

@@ -14,9 +14,8 @@ from unittest import mock
 
 import ray
 
-import pushsaga_ray as ps
 from benchmarks import harness, hosts
-from benchmarks.harness import Data
+from benchmarks.harness import Data, train
 from pushsaga_ray.cluster.workers import RayWorkers
 
 DELAY = 0.025
@@ -27,7 +26,7 @@ def run(data: Data) -> Iterator[str]:
     if not (files and hosts.can_make_hosts()):
         yield f"skipped: it needs --tables, root, and {', '.join(hosts.TOOLS)}"
         return
-    pooled = ps.run(shards=files, actors="none", quiet=True)
+    pooled = train(shards=files, actors="none", quiet=True)
     with hosts.far_apart(len(files), DELAY) as hospitals:
         for host, file in zip(hospitals, files, strict=True):
             host.write(file.name, file.read_text())
@@ -67,7 +66,7 @@ def one_way(address: str) -> float:
 def training(objective: float, transport: str, sites: dict[str, Any]) -> Iterator[str]:
     began = time.perf_counter()
     with mock.patch.object(RayWorkers, "call", autospec=True, side_effect=RayWorkers.call) as call:
-        result = ps.run(**sites, transport=transport, quiet=True)
+        result = train(**sites, transport=transport, quiet=True)
     seconds = time.perf_counter() - began
     assert result.status == "converged" and result.objective == objective
     yield (

@@ -1,4 +1,4 @@
-"""Names for the array types that the package passes around."""
+"""Names for the types that the package passes around."""
 
 from typing import Any, TypeAlias
 
@@ -7,3 +7,5 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 """A two-dimensional NumPy array or a SciPy CSR array."""
+Json: TypeAlias = dict[str, Any]
+"""As a JSON or a TOML file holds it."""

@@ -113,17 +113,17 @@ class Options(pydantic.BaseModel):
     augment: bool = _extra(
         False, "data", "draw a Dataset's transforms afresh; shift and mirror a folder's images"
     )
-    collate: Callable[..., Any] | None = _extra(
+    collate: Callable[..., object] | None = _extra(
         None, "python", "makes a batch of a Dataset's items"
     )
-    sample_weight: Any = _option(None, "python", "one weight for each training row")
+    sample_weight: object = _option(None, "python", "one weight for each training row")
 
-    model: Any = _option(
+    model: object = _option(
         "logistic",
         "model",
         "logistic, ridge, poisson, mlp, or package.module:factory for a torch module",
     )
-    loss: Any = _option(None, "model", "for a torch module: cross-entropy (default) or mse")
+    loss: object = _option(None, "model", "for a torch module: cross-entropy (default) or mse")
     task: Annotated[Literal["classification", "regression"] | None, Word] = _option(
         None, "python", "for a torch module with a loss of its own (default: by the loss)"
     )
@@ -187,7 +187,7 @@ class Options(pydantic.BaseModel):
     algorithm: Annotated[Any, BeforeValidator(as_algorithm)] = _option(
         "push-saga", "method", f"{', '.join(METHODS)}; or package.module:Name for your own"
     )
-    arguments: Annotated[dict[str, Any], BeforeValidator(as_arguments)] = _extra(
+    arguments: Annotated[dict[str, object], BeforeValidator(as_arguments)] = _extra(
         {}, "method", "for the constructor of the algorithm's class, as in beta=0.9"
     )
     update: Annotated[Literal["cta", "atc"], Word] = _option(
@@ -284,7 +284,7 @@ class Options(pydantic.BaseModel):
     tensorboard: bool = _extra(
         False, "output", "write the metrics to tensorboard/ in the run folder"
     )
-    on_epoch: Callable[..., Any] | None = _extra(
+    on_epoch: Callable[..., object] | None = _extra(
         None, "python", "is called with each row of the metrics; it returns True to stop the run"
     )
     quiet: bool = _option(False, "output", "print nothing but errors")

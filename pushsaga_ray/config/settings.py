@@ -7,6 +7,7 @@ from typing import Any, Self, get_args
 
 import pydantic
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.config.backends import BUILT_IN_MODELS, Kind, kind_of
 from pushsaga_ray.config.compatibility import require_compatible
 from pushsaga_ray.config.options import SCHEDULES, Options
@@ -38,7 +39,7 @@ class Settings(Options):
         stored = read_toml(Path(config)) if config is not None else {}
         if {"data", "shards"} & options.keys():
             stored = {k: v for k, v in stored.items() if k not in ("data", "shards")}
-        values: dict[str, Any] = stored | options
+        values: Json = stored | options
         check_keys(values)
         for name, value in values.items():
             if isinstance(value, str) and value == PYTHON_OBJECT:
@@ -65,7 +66,7 @@ class Settings(Options):
                 "would never reach its full length. Shorten it, or raise --epochs."
             )
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> Json:
         """The values for config.toml: what repeats the run, without where it went."""
         fields = type(self).model_fields
         return {

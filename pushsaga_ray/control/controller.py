@@ -1,9 +1,8 @@
 """What the driver decides between rounds, by a step policy, a guard and a stopping rule."""
 
 from dataclasses import asdict
-from typing import Any
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.control.advice import advice
 from pushsaga_ray.control.guard import Guard
 from pushsaga_ray.control.plain import PlainSteps
@@ -78,13 +77,13 @@ class Controller:
         is_on, batches = self.policy.floor is not None, int(self.context.batches.max())
         return {"preconditioned": is_on, "rank": self.policy.rank, "batches": batches}
 
-    def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def saved(self) -> tuple[Json, dict[str, Array]]:
         values, arrays = self.policy.saved()
         name = next(name for name, kind in POLICIES.items() if type(self.policy) is kind)
         meta = {"state": asdict(self.state), "policy": name, "policy_state": values}
         return meta, arrays | {"best": self.context.best}
 
-    def restore(self, meta: dict[str, Any], arrays: dict[str, Array]) -> None:
+    def restore(self, meta: Json, arrays: dict[str, Array]) -> None:
         self.context.state, self.context.best = ControlState(**meta["state"]), arrays["best"]
         self.policy = POLICIES[meta["policy"]](self.context)
         self.policy.restore(meta["policy_state"], arrays)

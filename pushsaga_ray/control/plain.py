@@ -3,11 +3,10 @@
 import math
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.control.policy import StepPolicy
 from pushsaga_ray.control.state import Diagnosis
 from pushsaga_ray.control.theory import theory_of
@@ -82,10 +81,10 @@ class PlainSteps(StepPolicy):
         is_late = epoch - self.spec.evaluate_every < _EPOCHS_IN_GOOD_FAITH <= epoch
         return is_late and not self.context.network.optimum().attained
 
-    def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def saved(self) -> tuple[Json, dict[str, Array]]:
         return asdict(self._state), {}
 
-    def restore(self, values: dict[str, Any], arrays: dict[str, Array]) -> None:
+    def restore(self, values: Json, arrays: dict[str, Array]) -> None:
         self._state = _State(**values)
 
     @property

@@ -1,9 +1,8 @@
 """The interface of a step policy: the part that chooses the step, the batches and P."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.control.state import Context, Diagnosis
 from pushsaga_ray.node.network import Measurement
 
@@ -38,11 +37,11 @@ class StepPolicy(ABC):
         """Whether it has found that the loss falls for ever."""
 
     @abstractmethod
-    def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def saved(self) -> tuple[Json, dict[str, Array]]:
         """What a checkpoint must hold: JSON, and arrays."""
 
     @abstractmethod
-    def restore(self, values: dict[str, Any], arrays: dict[str, Array]) -> None: ...
+    def restore(self, values: Json, arrays: dict[str, Array]) -> None: ...
 
     def next_update(self, epoch: int) -> int:
         return (epoch // self.spec.evaluate_every + 1) * self.spec.evaluate_every

@@ -5,11 +5,10 @@ The rules are explained, with their measurements, in docs/preconditioning.md.
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.control.policy import StepPolicy
 from pushsaga_ray.control.preconditioners.catalog import rank_for
 from pushsaga_ray.control.preconditioners.curvature import Curvature, Effort
@@ -116,14 +115,16 @@ class PreconditionedSteps(StepPolicy):
         network.move_to(now.z)
         return recedes(network, direction, float(direction @ network.sum(Cost.curve, direction)))
 
-    def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+    def saved(self) -> tuple[Json, dict[str, Array]]:
         P, least, diagonal, _ = self._curvature
         arrays = {f"P.{name}": np.asarray(part) for name, part in P._asdict().items()}
         return asdict(self._state), arrays | {"least": np.asarray(least), "diagonal": diagonal}
 
-    def restore(self, values: dict[str, Any], arrays: dict[str, Array]) -> None:
-        P = Preconditioner(*(arrays[f"P.{name}"] for name in Preconditioner._fields))
-        P, self._state = P._replace(classes=int(P.classes)), _State(**values)
+    def restore(self, values: Json, arrays: dict[str, Array]) -> None:
+        P = Preconditioner(
+            arrays["P.diagonal"], arrays["P.G"], arrays["P.signs"], int(arrays["P.classes"])
+        )
+        self._state = _State(**values)
         self._curvature = Curvature(P, arrays["least"].item(), arrays["diagonal"])
         self.context.network.tell(UsePreconditioner(P, self._curvature.least_eigenvalue))
         self._rebatch(self._state.batches)

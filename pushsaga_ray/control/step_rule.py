@@ -37,7 +37,7 @@ def mode_radius(eigenvalue: Array, load: Array, tracking: bool, order: Order) ->
     is multiplied by λ².
     """
     if not tracking:
-        return np.abs(eigenvalue - load if order == "cta" else eigenvalue * (1 - load))
+        return np.asarray(abs(eigenvalue - load if order == "cta" else eigenvalue * (1 - load)))
     load = load if order == "cta" else load * eigenvalue**2
     centre = eigenvalue - load / 2
     spread = np.sqrt(centre**2 - eigenvalue**2 + load)
@@ -183,19 +183,19 @@ class StepRule:
     def _weights(self) -> Array:
         """Each node's push-sum weight in the long run; on random links, a low one."""
         graph = self.links.graph
-        return stationary(graph) * graph.nodes * self.links.delivery
+        return np.asarray(stationary(graph) * graph.nodes * self.links.delivery)
 
     @cached_property
     def _modes(self) -> Array:
         links = self.links
         pace = links.delivery * (links.compressor.pace if links.compressor else 1)
-        return 1 - pace * (1 - eigenvalues(links.graph))
+        return np.asarray(1 - pace * (1 - eigenvalues(links.graph)))
 
     @cached_property
     def _rates(self) -> Array:
         """For each load, one minus the radius of the slowest mode, per round."""
         radius = mode_radius(self._modes, _LOADS[:, None], self.method.tracking, self.order)
-        return np.asarray(1 - radius.max(axis=1, initial=0)) / self.links.graph.period
+        return np.asarray((1 - radius.max(axis=1, initial=0)) / self.links.graph.period)
 
 
 def faster_order(links: Links, method: Method) -> Order:

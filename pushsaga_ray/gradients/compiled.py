@@ -1,13 +1,12 @@
 """`Gradients` for the compiled models."""
 
-from typing import Any
-
 import numpy as np
 from numba import prange
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device
 from pushsaga_ray.gradients import estimators
+from pushsaga_ray.gradients.estimators import Compiled, Memory
 from pushsaga_ray.gradients.interface import Estimator, Evaluation
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.models.losses import loss_of, predicted_class, to_slopes
@@ -20,7 +19,7 @@ _GAP = 32
 class CompiledGradients:
     def __init__(
         self,
-        model: Any,
+        model: Compiled,
         estimator: Estimator,
         rows: Rows,
         shards: Shards,
@@ -36,7 +35,7 @@ class CompiledGradients:
             return zeros(threads, width + _GAP)
 
         nodes = len(shards.nodes)
-        self._memory: Any = estimators.Sampled(zeros(1, model.size))
+        self._memory: Memory = estimators.Sampled(zeros(1, model.size))
         if estimator == "saga":
             table = zeros(len(shards.labels), model.factors)
             self._memory = estimators.Saga(table, zeros(nodes, model.size))
@@ -46,7 +45,7 @@ class CompiledGradients:
         self._work = estimators.Work(
             scratch(model.factors), scratch(model.factors), scratch(model.size), model.factors
         )
-        self._arguments: tuple[Any, ...] = (
+        self._arguments: tuple[object, ...] = (
             *(self._memory, model, rows, shards, state),
             *(penalty, self._work, state.tracking, seed),
         )
@@ -81,9 +80,9 @@ class CompiledGradients:
 
 @Kernel
 def _evaluate(
-    memory: Any,
+    memory: Memory,
     refill: bool,
-    model: Any,
+    model: Compiled,
     rows: Rows,
     shards: Shards,
     z: Array,
@@ -103,9 +102,9 @@ def _evaluate(
 
 @device
 def _evaluate_node(
-    memory: Any,
+    memory: Memory,
     keeps: bool,
-    model: Any,
+    model: Compiled,
     rows: Rows,
     shards: Shards,
     i: int,

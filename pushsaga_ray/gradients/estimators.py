@@ -8,7 +8,7 @@ For the drawn mini-batch j of a node, every estimator is
 `Sampled` with a single batch. The penalty's gradient μz is exact and never tabled.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numba import prange
 
@@ -16,8 +16,12 @@ from pushsaga_ray import draws
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device, method
 from pushsaga_ray.gradients.state import State
+from pushsaga_ray.models.linear import Linear
 from pushsaga_ray.models.losses import to_slopes
+from pushsaga_ray.models.mlp import Mlp
 from pushsaga_ray.models.rows import Rows, Shards
+
+Compiled = Linear | Mlp
 
 
 class Work(NamedTuple):
@@ -35,7 +39,7 @@ class Sampled(NamedTuple):
 
     @method
     def recall(
-        self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
+        self, model: Compiled, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
     ) -> None:
         """Write the factors of row r's older gradient into `old`, which starts as zeros."""
 
@@ -61,7 +65,7 @@ class Saga(NamedTuple):
 
     @method
     def recall(
-        self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
+        self, model: Compiled, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
     ) -> None:
         entry = self.table[r]
         for c in range(len(new)):
@@ -89,7 +93,7 @@ class Svrg(NamedTuple):
 
     @method
     def recall(
-        self, model: Any, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
+        self, model: Compiled, rows: Rows, shards: Shards, i: int, r: int, new: Array, old: Array
     ) -> None:
         factors_at(model, rows, shards, r, self.snapshot[i], 1.0, old)
 
@@ -109,10 +113,13 @@ class Svrg(NamedTuple):
         return first or chance
 
 
+Memory = Sampled | Saga | Svrg
+
+
 @Kernel
 def estimate(
-    memory: Any,
-    model: Any,
+    memory: Memory,
+    model: Compiled,
     rows: Rows,
     shards: Shards,
     state: State,
@@ -180,7 +187,7 @@ def settle(
 
 @device
 def factors_at(
-    model: Any, rows: Rows, shards: Shards, r: int, x: Array, scale: float, f: Array
+    model: Compiled, rows: Rows, shards: Shards, r: int, x: Array, scale: float, f: Array
 ) -> None:
     """The factors of row r's gradient at z = scale × x."""
     model.forward(rows, r, x, scale, f)
@@ -199,8 +206,8 @@ def _drawn(shards: Shards, i: int, seed: int, k: int) -> int:
 
 @device
 def _fill(
-    memory: Any,
-    model: Any,
+    memory: Memory,
+    model: Compiled,
     rows: Rows,
     shards: Shards,
     i: int,

@@ -1,6 +1,6 @@
 """The variables of Algorithm 1 for a block of nodes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class State(NamedTuple):
     g: Array
 
     @classmethod
-    def zeros(cls, nodes: int, ghosts: int, size: int, dtype: Any, tracking: bool) -> "State":
+    def zeros(cls, nodes: int, ghosts: int, size: int, dtype: str, tracking: bool) -> "State":
         rows = nodes + ghosts
         g = np.zeros((nodes, size), dtype)
         w = np.zeros((rows, size), dtype) if tracking else g

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from pushsaga_ray.inference.queries import OfSums
 from pushsaga_ray.inference.standard_errors import MOST_BYTES, MOST_PARAMETERS, StandardErrors
 from pushsaga_ray.inference.sums import Fit, NodeSums
 from pushsaga_ray.models.cost import Cost
-from pushsaga_ray.models.families import GAUSSIAN, POISSON
+from pushsaga_ray.models.families import GAUSSIAN, POISSON, Numbers
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.workers import ActorLost
 from pushsaga_ray.threads import one_blas_thread
@@ -155,7 +154,7 @@ class Assessment:
     def _null_deviance(self) -> float:
         """By Newton's method on the intercept. Only offsets or a user's family take any steps."""
 
-        def expand(level: Array) -> list[Any]:
+        def expand(level: Array) -> list[Numbers]:
             return [
                 sum(parts)
                 for parts in zip(*self._network.ask(OfSums(NodeSums.constant, level)), strict=True)

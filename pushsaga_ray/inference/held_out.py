@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.inference.queries import OfSums
 from pushsaga_ray.inference.sums import HeldOut, NodeSums, Ranking, wins
 from pushsaga_ray.node.network import Network
 
-Figures = dict[str, Any]
 KEYS = ("test_loss", "test_rmse", "test_r2", "test_auc")
 
 
-def held_out_figures(network: Network, z: Array, classes: int) -> tuple[Figures, list[Figures]]:
+def held_out_figures(network: Network, z: Array, classes: int) -> tuple[Json, list[Json]]:
     """A regression has no `classes`."""
     parts = network.ask(OfSums(NodeSums.test, z))
     whole = _pooled(parts)
@@ -35,7 +33,7 @@ def _pooled(parts: Sequence[HeldOut]) -> HeldOut:
     return whole._replace(scatter=whole.scatter + sum(n * apart**2 for n, apart in means))
 
 
-def _figures(sums: HeldOut, classes: int) -> Figures:
+def _figures(sums: HeldOut, classes: int) -> Json:
     rows, weight = sums.rows or math.nan, sums.weight or math.nan
     figures = {"test_rows": sums.rows, "test_loss": sums.loss / weight}
     if classes:

@@ -31,7 +31,7 @@ class StandardErrors:
         moments, gradients, self._hessians = zip(
             *self._ask(OfSums(NodeSums.curvature, z)), strict=True
         )
-        moment, design = sum(moments), terms.design.toarray()
+        moment, design = np.sum(moments, axis=0), terms.design.toarray()
         design[-1] -= terms.centre @ design / problem.data.encoder.constant
         lengths = np.sqrt(np.diag(moment)) @ np.abs(design)
         root = self._root(moment, NodeSums.moment_along) @ design * (lengths > 0)
@@ -68,12 +68,14 @@ class StandardErrors:
         return self._layout.rows(estimates, errors, max(self._freedom, 0) * is_t)
 
     def _root(self, H: Array, along: Callable[[NodeSums, Array], Array]) -> Array:
-        return eigen(H, lambda V: sum(self._ask(OfSums(along, V))), self._problem.dtype).root()
+        return eigen(
+            H, lambda V: np.sum(self._ask(OfSums(along, V)), axis=0), self._problem.dtype
+        ).root()
 
     def _errors(self, lacks_optimum: bool) -> Array | float:
         problem, design = self._problem, self._design
         flat = 1e-8 if lacks_optimum or problem.classifies else 1e-14
-        root = self._root(sum(self._hessians), NodeSums.hessian_along) @ design
+        root = self._root(np.sum(self._hessians, axis=0), NodeSums.hessian_along) @ design
         inverted = inverse(root, self._basis.root, flat)
         unbounded = inverted.is_unbounded(self._to_units)
         if reason := self._obstacle(inverted, unbounded, lacks_optimum):

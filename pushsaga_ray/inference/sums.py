@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -176,13 +176,13 @@ def _fit(part: Cost, scores: Array) -> Array:
     return np.array([weights.sum(), np.sum(weights * _deviances(part, scores)), pearson, misfit])
 
 
-def _deviances(cost: Cost, scores: Array) -> Any:
+def _deviances(cost: Cost, scores: Array) -> Array:
     """Twice each row's loss above the least that any score would give it."""
     losses = cost.losses(scores)[0]
     if cost.family is None:
         return 2 * losses
     best = np.nan_to_num(cost.family.link(cost.labels), nan=np.nan, posinf=_FAR, neginf=-_FAR)
-    return 2 * (losses - cost.family.value(best, cost.labels))
+    return np.asarray(2 * (losses - cost.family.value(best, cost.labels)))
 
 
 def _log_odds(scores: Array) -> Array:

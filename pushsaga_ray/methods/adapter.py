@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pushsaga_ray.gradients.interface import Gradients
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
 from pushsaga_ray.methods.rounds import Setting
-from pushsaga_ray.methods.validation import Checks
+from pushsaga_ray.methods.validation import Checks, Work
 from pushsaga_ray.mixing.channels import Channels
 from pushsaga_ray.mixing.exchange import Exchanges
 from pushsaga_ray.mixing.requests import Request
@@ -149,13 +149,13 @@ class MethodRounds:
         except Exception as error:
             raise self._checks.failure("start", error)  # noqa: B904
 
-    def _begun(self, method: Method, alpha: float, gradient: GradientCall) -> Any:
+    def _begun(self, method: Method, alpha: float, gradient: GradientCall) -> Work:
         try:
             return self._checks.generator(method.round(dict(self._variables), alpha, gradient))
         except Exception as error:
             raise self._checks.failure("round", error)  # noqa: B904
 
-    def _resumed(self, work: Any, answer: Any) -> tuple[Any] | None:
+    def _resumed(self, work: Work, answer: object) -> tuple[object] | None:
         """Run the method's round to its next yield, or to its end and take the new state."""
         try:
             with np.errstate(all="ignore"):

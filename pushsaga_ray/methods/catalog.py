@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 from pushsaga_ray import usercode
 from pushsaga_ray.errors import InputError, unknown
@@ -23,7 +23,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Fused(Method):
-    """A case of Algorithm 1, whose round is compiled: an estimator, with or without tracking."""
+    """A case of Algorithm 1, whose round is compiled: an estimator g, with or without tracking.
+
+        x⁺ = Bx − αw;  y⁺ = By;  z⁺ = x⁺ / y⁺;  w⁺ = Bw + g⁺ − g, or without tracking w⁺ = g⁺
+
+    `gradients/estimators.py` has the equations of g. The Push-SAGA paper (arXiv:2008.06082) defines
+    Push-SAGA, and cites the sources of the others with its comparisons.
+    """
 
     title: str
     estimator: Estimator
@@ -36,7 +42,7 @@ class Fused(Method):
         return self.estimator != "sampled" and (self.tracking or self.network == "single")
 
     @cached_property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {}
 
     @property
@@ -49,7 +55,7 @@ class Fused(Method):
 
         return FusedRounds(self.tracking, setting)
 
-    def with_arguments(self, **changes: Any) -> "Fused":
+    def with_arguments(self, **changes: object) -> "Fused":
         return super().with_arguments(**changes) if changes else self
 
     def automatic_step(self, facts: "Facts") -> float:
@@ -78,7 +84,7 @@ METHODS: dict[str, Method] = {
 ALIASES = {"push-diging": "addopt", "ab": "push-pull", "exact-diffusion": "nids", "d2": "nids"}
 
 
-def as_algorithm(value: Any) -> str | Method:
+def as_algorithm(value: object) -> str | Method:
     """A name of the table, a `package.module:Name` that is not yet imported, or an instance."""
     if not isinstance(value, str):
         return _instance(value, "algorithm")
@@ -98,13 +104,14 @@ def method_of(algorithm: str | Method) -> Method:
     return _instance(usercode.imported(algorithm, "--algorithm"), algorithm)
 
 
-def _instance(value: Any, source: str) -> Method:
+def _instance(value: object, source: str) -> Method:
     if isinstance(value, type) and issubclass(value, Method):
+        kind = value
         try:
-            value = value()
+            value = kind()
         except TypeError as error:
             raise InputError(
-                f"{value.__name__} cannot be made without arguments (`{error}`). Give them "
+                f"{kind.__name__} cannot be made without arguments (`{error}`). Give them "
                 "defaults, or give an instance."
             ) from error
     if not isinstance(value, Method):

@@ -3,13 +3,12 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
 
-Polynomial = Callable[[Array, Array], Sequence[Any]]
+Polynomial = Callable[[Array, Array], Sequence[Array | float]]
 """From an eigenvalue of the weights and the load αh, to coefficients from the highest power."""
 
 _LOADS = 2.0 ** np.arange(-30, 1, 0.125)
@@ -19,7 +18,13 @@ _MARGIN = 1.2
 
 @dataclass(frozen=True)
 class Facts:
-    """Curvatures are estimates of the Hessian's largest eigenvalue at the present point."""
+    """Curvatures are estimates of the Hessian's largest eigenvalue at the present point.
+
+    >>> from pushsaga_ray.methods.baselines.push_pull import PushPull
+    >>> class Careful(PushPull):
+    ...     def automatic_step(self, facts):
+    ...         return 0.1 / facts.node_curvature
+    """
 
     batch_curvature: float
     """Of a mini-batch."""

@@ -11,6 +11,7 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError, unknown
 from pushsaga_ray.features import Feature
 from pushsaga_ray.gradients.interface import Estimator
+from pushsaga_ray.mixing.requests import Request
 
 if TYPE_CHECKING:
     from pushsaga_ray.methods.facts import Facts
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 Variables = dict[str, Array]
 """A method's state: arrays with a row for each node of the block. "z" holds the estimates."""
-Round = Generator[Any, Any, Variables]
+Round = Generator[Request | tuple[Request, ...], Any, Variables]
 
 
 class Gradient(Protocol):
@@ -35,13 +36,14 @@ class Method:
 
     Gradient tracking, x⁺ = Wx − αw and w⁺ = Ww + g⁺ − g:
 
+    >>> import pushsaga_ray as ps
     >>> class Diging(Method):
     ...     def start(self, z, gradient):
     ...         g = gradient(z)
     ...         return dict(z=z, w=g, g=g)
     ...
     ...     def round(self, s, alpha, gradient):
-    ...         z, w = yield average(s["z"]), average(s["w"])
+    ...         z, w = yield ps.average(s["z"]), ps.average(s["w"])
     ...         z = z - alpha * s["w"]
     ...         g = gradient(z)
     ...         return dict(z=z, w=w + g - s["g"], g=g)
@@ -58,7 +60,7 @@ class Method:
     """What to use instead where the graph does not suit `network`."""
     tracking = False
     """Whether the compiled round keeps a tracker w for it."""
-    _given: tuple[tuple[Any, ...], dict[str, Any]]
+    _given: tuple[tuple[object, ...], dict[str, object]]
 
     def __init_subclass__(cls) -> None:
         if "title" not in vars(cls):
@@ -69,7 +71,7 @@ class Method:
                     f"{cls.__name__}.{name} is never read. Is it `{meant}`?", stacklevel=2
                 )
 
-    def __new__(cls, *positional: Any, **named: Any) -> Self:
+    def __new__(cls, *positional: object, **named: object) -> Self:
         method = super().__new__(cls)
         vars(method)["_given"] = positional, named
         return method
@@ -112,18 +114,18 @@ class Method:
         return MethodRounds(self, setting)
 
     @cached_property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         """Those of its constructor, by name, with the defaults filled in."""
         signature, (positional, named) = inspect.signature(type(self).__init__), self._given
         bound = signature.bind(self, *positional, **named)
         bound.apply_defaults()
-        arguments: dict[str, Any] = {}
+        arguments: dict[str, object] = {}
         for name, value in list(bound.arguments.items())[1:]:
             is_rest = signature.parameters[name].kind is inspect.Parameter.VAR_KEYWORD
             arguments |= value if is_rest else {name: value}
         return arguments
 
-    def with_arguments(self, **changes: Any) -> Self:
+    def with_arguments(self, **changes: object) -> Self:
         """The same method, constructed with some other arguments."""
         if not self.arguments and changes:
             raise InputError(f"{self.title} takes no arguments; got {', '.join(changes)}.")
@@ -145,7 +147,7 @@ def defines(method: Method, name: str) -> bool:
     return getattr(type(method), name) is not getattr(Method, name)
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if hasattr(value, "tolist") and getattr(value, "size", 9) <= 8:
         value = value.tolist()
     if isinstance(value, list | tuple):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +12,15 @@ from pushsaga_ray.methods.direction import Direction
 class Resting(Direction):
     """Another direction for the nodes that are awake, and 0 for the others."""
 
-    def __init__(self, direction: Direction, awake: Callable[[int], Any], nodes: int) -> None:
+    def __init__(
+        self, direction: Direction, awake: Callable[[int], Array | None], nodes: int
+    ) -> None:
         self._direction, self._awake = direction, awake
         self.d = np.zeros_like(direction.d[:nodes])
 
     def update(self, k: int, alpha: float) -> None:
-        awake: Array = self._awake(k)
+        awake = self._awake(k)
+        assert awake is not None
         memory = self._direction.memory().values()
         kept = [(view, view.copy()) for views in memory for view in compress(views, ~awake)]
         self._direction.update(k, alpha)

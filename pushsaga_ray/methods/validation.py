@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import traceback
-from typing import TYPE_CHECKING, Any
+from collections.abc import Generator
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from pushsaga_ray.mixing.requests import Request
 if TYPE_CHECKING:
     from pushsaga_ray.methods.method import Method, Variables
 
+Work = Generator[object, object, object]
+"""A method's round, of which nothing is known until it is checked."""
 _ASK = "`ps.push(v)`, `ps.pull(v)` or `ps.average(v)`"
 
 
@@ -24,7 +27,7 @@ class Checks:
     def __init__(self, method: Method, z: Array) -> None:
         self._title, self._shape, self._dtype = method.title, z.shape, z.dtype
 
-    def state(self, new: Any, old: Variables | None = None) -> Variables:
+    def state(self, new: object, old: Variables | None = None) -> Variables:
         """What `start` returned, or `round` after `old`: in the run's precision, and unshared."""
         where = "start" if old is None else "round"
         if not isinstance(new, dict):
@@ -48,8 +51,8 @@ class Checks:
             seen.add(id(v))
         return state
 
-    def generator(self, work: Any) -> Any:
-        if not inspect.isgenerator(work):
+    def generator(self, work: object) -> Work:
+        if not isinstance(work, Generator):
             raise self._error(
                 "round",
                 "never yields, so the nodes would not communicate. Write "
@@ -57,17 +60,18 @@ class Checks:
             )
         return work
 
-    def requests(self, asked: Any) -> list[Request]:
-        is_several = isinstance(asked, tuple | list) and not isinstance(asked, Request) and asked
-        requests = list(asked) if is_several else [asked]
+    def requests(self, asked: object) -> list[Request]:
+        requests = [asked]
+        if isinstance(asked, tuple | list) and not isinstance(asked, Request) and asked:
+            requests = list(asked)
         for request in requests:
             if not isinstance(request, Request):
                 got = _described(request)
                 raise self._error("round", f"must yield {_ASK}, or several of them; got {got}.")
             self._require_rows("round", f"the array in `ps.{request.weights}`", request.array)
-        return requests
+        return cast(list[Request], requests)
 
-    def point(self, z: Any) -> Array:
+    def point(self, z: object) -> Array:
         if not isinstance(z, np.ndarray) or z.shape != self._shape:
             raise InputError(
                 f"{self._title} calls `gradient` with {_described(z)}, but it takes a point for "
@@ -98,10 +102,10 @@ class Checks:
         failure.__cause__ = error
         return failure
 
-    def _settled(self, where: str, name: Any, v: Any, old: Array | None) -> Array:
+    def _settled(self, where: str, name: object, v: object, old: Array | None) -> Array:
         if not isinstance(name, str):
             raise self._error(where, f"must name its arrays with strings; got {name!r}.")
-        self._require_rows(where, f'"{name}"', v)
+        v = self._require_rows(where, f'"{name}"', v)
         is_z = name == "z"
         shape = self._shape if is_z else v.shape if old is None else old.shape
         if v.shape != shape:
@@ -116,7 +120,7 @@ class Checks:
             )
         return np.array(v, dtype if old is None else old.dtype, order="C")
 
-    def _require_rows(self, where: str, what: str, v: Any) -> None:
+    def _require_rows(self, where: str, what: str, v: object) -> Array:
         nodes = self._shape[0]
         if not isinstance(v, np.ndarray) or v.shape[:1] != (nodes,) or not v.size:
             raise self._error(
@@ -126,16 +130,17 @@ class Checks:
             )
         if v.dtype.kind not in "fiub":
             raise self._error(where, f"gives {what} as {v.dtype}. It must hold real numbers.")
+        return v
 
     def _error(self, where: str, text: str) -> InputError:
         return InputError(f"{self._title}.{where} {text}")
 
 
-def _is_like(v: Any, old: Array) -> bool:
+def _is_like(v: object, old: Array) -> bool:
     return type(v) is np.ndarray and v.shape == old.shape and v.dtype == old.dtype
 
 
-def _described(value: Any) -> str:
+def _described(value: object) -> str:
     if isinstance(value, Request):
         return f"a `ps.{value.weights}` with no `yield` before it"
     if isinstance(value, np.ndarray):

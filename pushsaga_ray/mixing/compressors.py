@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -94,7 +93,7 @@ COMPRESSORS: dict[str, Callable[..., Compressor | None]] = {
 _FORMS = {form.partition(":")[0]: form for form in COMPRESSORS}
 
 
-def as_compress(value: Any) -> str | Compressor:
+def as_compress(value: object) -> str | Compressor:
     """A form of the table, a `package.module:Name` that is not yet imported, or an instance."""
     if value is None:
         return "none"
@@ -122,13 +121,14 @@ def compressor_of(compress: str | Compressor) -> Compressor | None:
         raise InputError(f"Write --compress {_FORMS[name]}{limits}; got {compress!r}.") from None
 
 
-def _instance(value: Any) -> Compressor:
+def _instance(value: object) -> Compressor:
     if isinstance(value, type) and issubclass(value, Compressor):
+        kind = value
         try:
-            value = value()
+            value = kind()
         except TypeError as error:
             raise InputError(
-                f"{value.__name__} cannot be made without arguments (`{error}`). Give an instance."
+                f"{kind.__name__} cannot be made without arguments (`{error}`). Give an instance."
             ) from error
     if not isinstance(value, Compressor):
         raise InputError(f"--compress must be a name or derive from ps.Compressor; got {value!r}.")

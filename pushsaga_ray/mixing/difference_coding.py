@@ -5,15 +5,14 @@ to v̂, and mixing is v ← v + (B − I)v̂. That conserves mass whatever Q is,
 shrink as the run converges, so Q's error does too.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.mixing.compressors import Compressor
 from pushsaga_ray.mixing.exchange import Exchanges
-from pushsaga_ray.mixing.mixer import Mixer, Sparse
+from pushsaga_ray.mixing.kernel import Sparse
+from pushsaga_ray.mixing.mixer import Mixer
 from pushsaga_ray.mixing.requests import Weights
 
 
@@ -135,7 +134,7 @@ def _room(compressor: Compressor, v: Array) -> list[Array]:
     return [np.ascontiguousarray(part[:1].repeat(len(v), axis=0)) for part in parts]
 
 
-def _parts(packed: Any) -> list[Array]:
+def _parts(packed: object) -> list[Array]:
     return [np.asarray(part) for part in (packed if isinstance(packed, tuple) else [packed])]
 
 

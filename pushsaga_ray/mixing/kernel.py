@@ -1,7 +1,7 @@
 """v ← Bv in place, a tile of columns at a time."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from numba import prange
@@ -9,6 +9,7 @@ from numba import prange
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device, fetch
 from pushsaga_ray.mixing.order import order_for
+from pushsaga_ray.models.families import Numbers
 
 Sparse = tuple[Array, Array, Array]
 """A block's rows of a matrix of weights, in CSR form."""
@@ -23,7 +24,7 @@ _FAR_ROW_BYTES, _FAR_TILE_BYTES = 1 << 15, 1 << 22
 
 def prepared(
     v: Array, nodes: int, sources: Array, targets: Array, threads: int
-) -> tuple[Any, tuple[Any, ...]]:
+) -> tuple[Callable[..., None], tuple[object, ...]]:
     """The machine code for arrays like v on these in-edges, and its last arguments.
 
     Rows are not cut where they are narrow, or nearly so and many. Threads then share the nodes.
@@ -171,6 +172,6 @@ def _sum(
 
 
 @device
-def _at(weights: Array, e: int) -> Any:
+def _at(weights: Array, e: int) -> Numbers:
     """Weights of zero fill the last pass."""
     return weights[e] if e < len(weights) else weights.dtype.type(0)

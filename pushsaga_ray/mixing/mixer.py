@@ -1,7 +1,7 @@
 """The weights as one block sees them: edges inside are memory reads, edges across are messages."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class Mixer:
     def attach(self, y: Array, threads: int, d: Array | None = None) -> None:
         """Take the push-sum weights y, and the direction d if `mix` is to descend along one."""
         self._y, self._d, self._threads = y, y if d is None else d, threads
-        self._kernels: dict[int, tuple[Any, tuple[Any, ...]]] = {}
+        self._kernels: dict[int, tuple[Callable[..., None], tuple[object, ...]]] = {}
         self._cycle = [self._plan(k) for k in range(self.graph.period * (not self.links.is_random))]
         self.links.lost(0)  # compiles the draws before the clock starts
         self.carry("y", y)

@@ -4,12 +4,11 @@ import ctypes
 import functools
 import math
 import warnings
-from typing import Any
 
 import numba
 import numpy as np
 
-from pushsaga_ray.models.families import Family
+from pushsaga_ray.models.families import Family, Formula, Numbers
 
 _Formulas = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_double, ctypes.c_double)
 
@@ -20,7 +19,7 @@ def address_of(family: Family) -> int:
 
 
 @functools.cache
-def _function(family: Family) -> Any:
+def _function(family: Family) -> "ctypes._CFunctionType":
     """What Numba cannot compile is called back in Python: slower, but as exact."""
     formulas = family.value, family.slope, family.curvature
     try:
@@ -30,9 +29,9 @@ def _function(family: Family) -> Any:
         return _Formulas(functools.partial(_called_back, formulas))
 
 
-def _compiled(value: Any, slope: Any, curvature: Any) -> Any:
-    @numba.cfunc("f8(i8, f8, f8)")
-    def formula(derivative: int, eta: float, y: float) -> Any:
+def _compiled(value: Formula, slope: Formula, curvature: Formula) -> "ctypes._CFunctionType":
+    @numba.cfunc("f8(i8, f8, f8)")  # type: ignore[untyped-decorator]
+    def formula(derivative: int, eta: float, y: float) -> Numbers:
         if derivative == 0:
             return value(eta, y)
         return slope(eta, y) if derivative == 1 else curvature(eta, y)
@@ -42,7 +41,7 @@ def _compiled(value: Any, slope: Any, curvature: Any) -> Any:
     return pointer
 
 
-def _called_back(formulas: Any, derivative: int, eta: float, y: float) -> float:
+def _called_back(formulas: tuple[Formula, ...], derivative: int, eta: float, y: float) -> float:
     """No exception can pass through a kernel, but NaN ends the run."""
     try:
         with np.errstate(all="ignore"):

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from scipy import sparse, special
@@ -37,7 +37,7 @@ class Cost:
         self.labels, self.weights = labels[:, None], weights[:, None]
         self.offsets = 0.0 if offsets is None else offsets[:, None]
         self._sample: Cost | None = None
-        self._spread: Any = len(labels)
+        self._spread: Array | int = len(labels)
         """A node's rows, times each row's chance to be in this cost."""
         self._entries_a_row = 1 if sparse.issparse(A) else 8 * A.shape[1]  # to stay in the cache
 
@@ -194,13 +194,15 @@ class Cost:
         return total
 
     def _variances(self) -> Array:
-        return self._curvatures if self.family else self._curvatures * (1 - self._curvatures)
+        return np.asarray(
+            self._curvatures if self.family else self._curvatures * (1 - self._curvatures)
+        )
 
-    def _curved(self, change: Array, curvatures: Array) -> Any:
+    def _curved(self, change: Array, curvatures: Array) -> Array:
         """The loss's second derivative in the scores, applied along the last axis."""
         if self.family is None:
             change = change - (curvatures * change).sum(axis=-1, keepdims=True)
-        return curvatures * change
+        return np.asarray(curvatures * change)
 
     def _pull_back(self, slopes: Array) -> Array:
         return np.asarray((self.weights * slopes).T @ self.A).ravel()

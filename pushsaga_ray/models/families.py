@@ -9,7 +9,9 @@ import numpy as np
 
 from pushsaga_ray.errors import InputError
 
-Formula = Callable[[Any, Any], Any]
+Numbers = Any
+"""An array or a single number, in NumPy or in a kernel."""
+Formula = Callable[[Numbers, Numbers], Numbers]
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,9 @@ class Family:
     """Its first derivative in η."""
     curvature: Formula
     """Its second derivative in η."""
-    link: Callable[[Any], Any]
+    link: Callable[[Numbers], Numbers]
     """η for a given mean of y."""
-    mean: Callable[[Any], Any] | None = None
+    mean: Callable[[Numbers], Numbers] | None = None
     """The inverse of `link`. Without it, that is found by bisection."""
     scaled: bool = False
     """Whether the family has a dispersion, which is then estimated from the residuals."""
@@ -61,20 +63,20 @@ class Family:
             if np.any(is_wrong):
                 raise InputError(f"The family's {name} is not the derivative of its {of} in eta.")
 
-    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         """A built-in family is the same object in every process."""
         names = (name for name, value in globals().items() if value is self)
         return next(names, None) or super().__reduce_ex__(protocol)
 
-    def predict(self, eta: Any) -> Any:
+    def predict(self, eta: Numbers) -> Numbers:
         """The mean of y."""
         return _inverse(self.link, eta) if self.mean is None else self.mean(eta)
 
 
-def _inverse(link: Callable[[Any], Any], eta: Any) -> Any:
+def _inverse(link: Callable[[Numbers], Numbers], eta: Numbers) -> Numbers:
     """Bisection over the floats in their order, for a link that rises where it is defined."""
 
-    def as_floats(ranks: Any) -> Any:
+    def as_floats(ranks: Numbers) -> Numbers:
         return np.copysign(np.abs(ranks).view(float), ranks)
 
     high = np.full(np.shape(eta), np.float64(np.inf).view(np.int64))
@@ -88,7 +90,7 @@ def _inverse(link: Callable[[Any], Any], eta: Any) -> Any:
     return as_floats(high)
 
 
-def _expit(eta: Any) -> Any:
+def _expit(eta: Numbers) -> Numbers:
     return 1 / (1 + np.exp(-np.maximum(eta, -700)))
 
 

@@ -4,6 +4,7 @@ import math
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import call, device
+from pushsaga_ray.models.families import Numbers
 
 SQUARED, LOGISTIC, SOFTMAX, FAMILY = range(4)
 """In a kernel, the address of a family's formulas takes the place of FAMILY."""
@@ -11,7 +12,7 @@ CURVATURE_BOUND = {SQUARED: 1.0, LOGISTIC: 0.25, SOFTMAX: 0.5}
 
 
 @device
-def loss_of(loss: int, scores: Array, label: float) -> float:
+def loss_of(loss: int, scores: Array, label: float) -> Numbers:
     if loss == SQUARED:
         return 0.5 * (scores[0] - label) ** 2
     if loss > FAMILY:
@@ -28,7 +29,7 @@ def loss_of(loss: int, scores: Array, label: float) -> float:
 
 
 @device
-def to_slopes(loss: int, scores: Array, label: float, weight: float) -> float:
+def to_slopes(loss: int, scores: Array, label: float, weight: float) -> Numbers:
     """Replace the scores by the derivative of weight × loss with respect to each.
 
     Returns a bound on the largest second derivative at this point.

@@ -1,17 +1,18 @@
 """A block's rows, dense or sparse, behind the few operations that every model needs."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.compiled import fetch, method, prefetch, reduction
+from pushsaga_ray.models.families import Numbers
 
 
 @reduction
-def dot(a: Array, b: Array) -> Any:
+def dot(a: Array, b: Array) -> Numbers:
     total = a.dtype.type(0)
     for c in range(len(a)):
         total += a[c] * b[c]
@@ -22,7 +23,7 @@ class DenseRows(NamedTuple):
     values: Array
 
     @method
-    def times(self, r: int, v: Array) -> Any:
+    def times(self, r: int, v: Array) -> Numbers:
         """Row r · v."""
         return dot(self.values[r], v)
 
@@ -49,7 +50,7 @@ class SparseRows(NamedTuple):
     width: int
 
     @method
-    def times(self, r: int, v: Array) -> Any:
+    def times(self, r: int, v: Array) -> Numbers:
         total = v.dtype.type(0)
         for e in range(self.starts[r], self.starts[r + 1]):
             total += self.values[e] * v[self.columns[e]]
@@ -92,7 +93,7 @@ class Shards(NamedTuple):
     """Added to each row's score, if there are any."""
 
 
-def stack_rows(matrices: Any, counts: Sequence[int], dtype: Any) -> Rows:
+def stack_rows(matrices: Iterator[Matrix], counts: Sequence[int], dtype: str) -> Rows:
     """One block of rows from its nodes' matrices, which an iterator yields one at a time."""
     first = next(matrices)
     if sparse.issparse(first):

@@ -10,7 +10,7 @@ from typing import Concatenate, NamedTuple
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.data.site import describe
+from pushsaga_ray.data.site import Site, describe
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.cut import owners
 from pushsaga_ray.mixing.exchange import Wiring
@@ -131,9 +131,10 @@ class Network(Costs):
         return [wirings[b] for b in range(len(specs))]
 
     def _describe(self) -> None:
-        data = describe(
-            lambda of, *args, **kw: self.ask(OfSites(of, *args, **kw)), self.job.selection
-        )
+        def ask(of: Callable[Concatenate[Site, P], T], /, *args: P.args, **kw: P.kwargs) -> list[T]:
+            return self.ask(OfSites(of, *args, **kw))
+
+        data = describe(ask, self.job.selection)
         if self._known and data.fingerprint != self._known.data.fingerprint:
             raise InputError("A shard has changed since the run began. Put it back, and resume.")
         self.problem = self._known = self.job.resolve(data, data.site_rows)

@@ -4,9 +4,9 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.control.controller import Controller
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
 from pushsaga_ray.metrics import Row, Status
@@ -23,8 +23,7 @@ _SECONDS_A_SLICE = 1.0
 class Checkpoint(NamedTuple):
     """The driver's share of a checkpoint. The blocks save and load the nodes' state themselves."""
 
-    meta: dict[str, Any]
-    """Anything that JSON holds."""
+    meta: Json
     arrays: dict[str, Array]
 
 
@@ -89,7 +88,7 @@ class Driver:
     def start(self) -> None:
         self.guarded(self._launch)
 
-    def guarded(self, action: Callable[[], Any]) -> bool:
+    def guarded(self, action: Callable[[], object]) -> bool:
         """Do something with the actors. If one is lost, recover instead and return False."""
         try:
             action()
@@ -132,7 +131,7 @@ class Driver:
         meta = {"progress": asdict(self.progress), "control": control}
         return Checkpoint(meta | {"fingerprint": self.problem.fingerprint}, arrays)
 
-    def require_same_problem(self, meta: dict[str, Any]) -> None:
+    def require_same_problem(self, meta: Json) -> None:
         for what, digest in meta["fingerprint"].items():
             if digest != self.problem.fingerprint.get(what):
                 raise InputError(

@@ -9,7 +9,6 @@ Methods Over Unbalanced Directed Graphs" (arXiv:2107.12065), with Nesterov's con
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -42,6 +41,6 @@ class Apd(Method):
         return min(facts.fastest_step(_modes, curvature, accelerated=True), 1 / facts.curvature)
 
 
-def _modes(lam: Array, load: Array) -> tuple[Any, ...]:
+def _modes(lam: Array, load: Array) -> tuple[Array | float, ...]:
     """(s − λ)³ + λ load (s − 1)(2s − λ), the limit of a small β."""
     return 1, lam * (2 * load - 3), lam * (3 * lam - load * (2 + lam)), lam**2 * (load - lam)

@@ -9,8 +9,6 @@ Shi, Ling, Wu and Yin, "EXTRA: An Exact First-Order Algorithm for Decentralized 
 Optimization", SIAM Journal on Optimization 25(2), 2015.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pushsaga_ray.arrays import Array
@@ -36,5 +34,5 @@ class Extra(Method):
         return facts.fastest_step(_modes, facts.node_curvature)
 
 
-def _modes(lam: Array, load: Array) -> tuple[Any, ...]:
+def _modes(lam: Array, load: Array) -> tuple[Array | float, ...]:
     return 1, load - 1 - lam, (1 + lam) / 2 - load

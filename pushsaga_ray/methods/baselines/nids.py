@@ -8,8 +8,6 @@ Li, Shi and Yan, "A Decentralized Proximal-Gradient Method With Network Independ
 Separated Convergence Rates", IEEE Transactions on Signal Processing 67(17), 2019.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pushsaga_ray.arrays import Array
@@ -37,5 +35,5 @@ class Nids(Method):
         return facts.fastest_step(_modes, facts.node_curvature)
 
 
-def _modes(lam: Array, load: Array) -> tuple[Any, ...]:
+def _modes(lam: Array, load: Array) -> tuple[Array | float, ...]:
     return 2, (1 + lam) * (load - 2), (1 + lam) * (1 - load)
