@@ -4,16 +4,16 @@ from contextlib import closing
 from typing import TYPE_CHECKING
 
 from pushsaga_ray.config.settings import Settings
+from pushsaga_ray.errors import InputError
 
 if TYPE_CHECKING:
     from pushsaga_ray.control.theory import Theory
-from pushsaga_ray.errors import InputError
 
 
 def theory(**options: object) -> "Theory":
     """The constants and bounds of Theorem 1, for the options of `run`.
 
-    >>> round(theory(data="digits", nodes=4).graph.lam, 4)
+    >>> round(ps.theory(data="digits", nodes=4, actors="none").graph.lam, 4)
     0.3333
     """
     from pushsaga_ray.cluster.launcher import network_for

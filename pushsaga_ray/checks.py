@@ -1,7 +1,6 @@
 """`check_method`: what a method must satisfy, tried on a small problem."""
 
 import tempfile
-from typing import Any
 
 import numpy as np
 
@@ -11,21 +10,22 @@ from pushsaga_ray.methods.catalog import as_algorithm, method_of
 from pushsaga_ray.methods.method import Method
 from pushsaga_ray.mixing.links import Unbalanced
 from pushsaga_ray.results.result import Result
+from pushsaga_ray.usercode import Keywords
 
 _EDGES = (0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2), (0, 3), (3, 1)
 _STEPS = 1.0, 0.25, 0.06, 0.015
 _GAP = 1e-12
 _EPOCHS = 3000
 
-Options = dict[str, Any]
 
-
-def check_method(method: Any, /, quiet: bool = False, **options: Any) -> None:
+def check_method(method: object, /, quiet: bool = False, **options: object) -> None:
     """Raise an `InputError` that names the fault, unless the method passes every check.
 
     It must converge on a small logistic problem, and give the same numbers when run twice, after
     a resume, and on three Ray actors. The graph is not balanced, unless the method needs that.
     `options` are those of `run`, such as a `step_size` or a `link_loss`.
+
+    >>> ps.check_method("push-saga", quiet=True)
     """
     algorithm = as_algorithm(method)
     found = method_of(algorithm)
@@ -34,7 +34,7 @@ def check_method(method: Any, /, quiet: bool = False, **options: Any) -> None:
         if not quiet:
             print(f"ok  {found.label} {text}")
 
-    task = _problem(found) | options | {"algorithm": algorithm, "quiet": True}
+    task: Keywords = _problem(found) | options | {"algorithm": algorithm, "quiet": True}
     try:
         run(**{"step_size": _STEPS[0]} | task | {"epochs": 1})
     except Unbalanced:
@@ -72,7 +72,7 @@ def check_method(method: Any, /, quiet: bool = False, **options: Any) -> None:
     passed("gives the same numbers on Ray actors")
 
 
-def _problem(method: Method) -> Options:
+def _problem(method: Method) -> Keywords:
     """Five nodes with differing rows, so that a method that only averages misses the optimum."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(40, 4))
@@ -86,7 +86,7 @@ def _problem(method: Method) -> Options:
     return problem | {"topology": links, "undirected": undirected, "partition": "by-label"}
 
 
-def _converged(method: Method, task: Options) -> Result:
+def _converged(method: Method, task: Keywords) -> Result:
     """The run at the first step that serves. An inexact method need only come near."""
     steps = [task["step_size"]] if "step_size" in task else _STEPS
     tried = []

@@ -19,11 +19,16 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.dispatcher import Dispatcher
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import intrinsic, overload_method, register_jitable
 
+from pushsaga_ray.arrays import Array
 from pushsaga_ray.usercode import own_folder
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _method_names: set[str] = set()
@@ -48,12 +53,11 @@ def method(function: F) -> F:
         _method_names.add(name)
 
         @functools.wraps(function)
-        def resolve(record: Any, *_: Any) -> Any:
+        def resolve(record: numba.types.BaseNamedTuple, *_: Type) -> object:
             return getattr(record.instance_class, name, None)
 
-        overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=_OPTIONS)(
-            resolve
-        )
+        owner = numba.types.BaseNamedTuple
+        overload_method(owner, name, strict=False, jit_options=_OPTIONS)(resolve)
     return function
 
 
@@ -65,24 +69,24 @@ class Kernel:
     Numba takes a direct write to an array inside a tuple for dead code, and drops it.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         self.__doc__ = function.__doc__
         self._serial = _compile(function, parallel=False)
         self._threaded = _compile(function, parallel=True)
 
-    def using(self, threads: int) -> Any:
+    def using(self, threads: int) -> Dispatcher:
         return self._threaded if usable_threads(threads) > 1 else self._serial
 
-    def bound(self, threads: int, *arguments: Any) -> Any:
+    def bound(self, threads: int, *arguments: object) -> Any:
         """The machine code for arguments of these types, which spares each call the dispatch."""
         kernel = self.using(threads)
         return kernel.compile(tuple(map(numba.typeof, arguments)))
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         return self._serial(*arguments)
 
 
-def _compile(function: Callable[..., Any], parallel: bool) -> Any:
+def _compile(function: Callable[..., object], parallel: bool) -> Dispatcher:
     # Numba keys its cache by name and notices edits to the kernel's own file only. The name
     # therefore carries the threading and a digest of every file that a kernel can call into.
     copy = types.FunctionType(function.__code__, function.__globals__, function.__name__)
@@ -95,7 +99,7 @@ def _compile(function: Callable[..., Any], parallel: bool) -> Any:
     return _cached(numba.njit(copy, nogil=True, **_OPTIONS))
 
 
-def _cached(kernel: Any) -> Any:
+def _cached(kernel: Dispatcher) -> Dispatcher:
     """Beside the source or in the home; if both are read-only, in a temporary folder or nowhere."""
     try:
         kernel.enable_caching()
@@ -136,17 +140,19 @@ def use_threads(threads: int) -> None:
 
 
 @device
-def fetch(vector: Any) -> None:
+def fetch(vector: Array) -> None:
     """Start loading all of a vector."""
     for c in range(0, len(vector), 64 // vector.itemsize):
         prefetch(vector, c)
 
 
 @intrinsic
-def call(_: Any, address: Any, which: Any, a: Any, b: Any) -> Any:
+def call(_: object, address: Type, which: Type, a: Type, b: Type) -> tuple[Signature, object]:
     """The C function at `address`, of an integer and two doubles."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         kind = ir.FunctionType(ir.DoubleType(), [value.type for value in arguments[1:]])
         return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
 
@@ -155,10 +161,12 @@ def call(_: Any, address: Any, which: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def prefetch(_: Any, vector: Any, index: Any) -> Any:
+def prefetch(_: object, vector: Type, index: Type) -> tuple[Signature, object]:
     """Ask the processor to start loading `vector[index]` into its second-level cache."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         word = ir.IntType(32)

@@ -3,8 +3,6 @@
 Whoever needs a draw computes it, so placement, checkpoints and restarts cannot change it.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pushsaga_ray.arrays import Array
@@ -14,7 +12,7 @@ SAMPLE, SNAPSHOT, LINK_USE, LINK_LOSS, DROPOUT, NODE_USE, LINK_DELAY = range(7)
 
 
 @device
-def _scramble(state: Any, word: Any) -> Any:
+def _scramble(state: np.uint64, word: int) -> np.uint64:
     """Absorb one word with the SplitMix64 output function."""
     h = state + np.uint64(word) + np.uint64(0x9E3779B97F4A7C15)
     h = (h ^ (h >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -62,7 +62,11 @@ def _as_keyword(found: re.Match[str]) -> str:
 
 
 class PushSagaError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """Base of every error that this package raises on purpose.
+
+    >>> issubclass(ps.InputError, ps.PushSagaError), issubclass(ps.RunError, ps.PushSagaError)
+    (True, True)
+    """
 
     exit_code = 1
 
@@ -72,17 +76,32 @@ class PushSagaError(Exception):
 
 
 class InputError(PushSagaError, ValueError):
-    """The settings, the data or the graph cannot be used."""
+    """The settings, the data or the graph cannot be used.
+
+    >>> ps.make_graph([])
+    Traceback (most recent call last):
+    pushsaga_ray.errors.InputError: The sequence of graphs is empty.
+    """
 
     exit_code = 2
 
 
 class RunError(PushSagaError, RuntimeError):
-    """The run could not go on: the cluster, the disk or the user's own code failed."""
+    """The run could not go on: the cluster, the disk or the user's own code failed.
+
+    >>> print(ps.RunError("Ray did not start. Raise --start-timeout."))
+    Ray did not start. Raise start_timeout.
+    """
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended the work in good order. `result` is what it had reached."""
+    """Ctrl-C or SIGTERM ended the work in good order. `result` is what it had reached.
+
+    >>> try:
+    ...     result = ps.run(data="digits", classes=(0, 1), epochs=1, actors="none", quiet=True)
+    ... except ps.Interrupted as interrupt:
+    ...     result = interrupt.result
+    """
 
     def __init__(self, result: Any) -> None:
         super().__init__("Interrupted.")

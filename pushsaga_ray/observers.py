@@ -1,7 +1,6 @@
 """Whoever watches a run's rows of metrics as they come."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ class Observer:
 class Callback(Observer):
     """`on_epoch`. Only True stops the run, and not whatever a call such as `write` returns."""
 
-    def __init__(self, function: Callable[[dict[str, Any]], Any]) -> None:
+    def __init__(self, function: Callable[[dict[str, object]], object]) -> None:
         self._function = function
 
     def observe(self, row: Row) -> bool:

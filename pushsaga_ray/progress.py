@@ -116,10 +116,8 @@ def seconds_left(seconds: float, share: float | None) -> float | None:
 
 
 def _describe(row: Row, share: float | None) -> str:
-    parts = [f"epoch {row['epoch']}"]
-    parts += [
-        f"objective {row['objective']:.6g}" if row["gap"] is None else f"gap {row['gap']:.1e}"
-    ]
+    figure = f"objective {row['objective']:.6g}" if row["gap"] is None else f"gap {row['gap']:.1e}"
+    parts = [f"epoch {row['epoch']}", figure]
     if row["test_accuracy"] is not None:
         parts += [f"test accuracy {row['test_accuracy']:.3f}"]
     if left := seconds_left(row["seconds"], share):

@@ -1,27 +1,32 @@
 """scikit-learn estimators that train over a simulated or a real network."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from pushsaga_ray.api import run
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.read.frames import named_frame
 from pushsaga_ray.errors import InputError, RunError, some
 from pushsaga_ray.graphs.build import DEFAULT_NODES
 from pushsaga_ray.results.model import probabilities
+from pushsaga_ray.usercode import Keywords
 
 _BY_COLUMN = {"drop", "categorical", "missing", "offset", "exposure", "weights", "complete_rows"}
 
 
-class _PushSAGA(BaseEstimator):  # type: ignore[misc]
+@dataclass(kw_only=True, eq=False, repr=False)
+class _PushSAGA(BaseEstimator):
     """The parameters are the options of `run`; `options` takes any other.
 
     `epochs="auto"` sets no limit for a preconditioned fit, and 5,000 for a plain one.
@@ -30,44 +35,24 @@ class _PushSAGA(BaseEstimator):  # type: ignore[misc]
     `intercept_` apply to the raw features, except under `unit-norm`, which is not linear.
     """
 
-    def __init__(
-        self,
-        *,
-        l2: float | None = None,
-        preprocess: str | None = None,
-        nodes: int | None = None,
-        topology: Any = "exponential",
-        partition: str = "iid",
-        algorithm: str = "push-saga",
-        update: str | None = None,
-        step_size: float | str = "auto",
-        batch_size: int | None = None,
-        epochs: int | str | None = "auto",
-        tolerance: float = 1e-14,
-        seed: int = 0,
-        actors: int | str = "auto",
-        options: dict[str, Any] | None = None,
-        precondition: str = "auto",
-        l1: float = 0.0,
-    ) -> None:
-        self.l2 = l2
-        self.preprocess = preprocess
-        self.nodes = nodes
-        self.topology = topology
-        self.partition = partition
-        self.algorithm = algorithm
-        self.update = update
-        self.step_size = step_size
-        self.batch_size = batch_size
-        self.epochs = epochs
-        self.tolerance = tolerance
-        self.seed = seed
-        self.actors = actors
-        self.options = options
-        self.precondition = precondition
-        self.l1 = l1
+    l2: float | None = None
+    preprocess: str | None = None
+    nodes: int | None = None
+    topology: object = "exponential"
+    partition: str = "iid"
+    algorithm: str = "push-saga"
+    update: str | None = None
+    step_size: float | str = "auto"
+    batch_size: int | None = None
+    epochs: int | str | None = "auto"
+    tolerance: float = 1e-14
+    seed: int = 0
+    actors: int | str = "auto"
+    options: Keywords | None = None
+    precondition: str = "auto"
+    l1: float = 0.0
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -81,7 +66,13 @@ class _PushSAGA(BaseEstimator):  # type: ignore[misc]
         return self._linear()[1]
 
     def _train(
-        self, model: str, X: Any, y: Array, sample_weight: Any, scale: float = 1, **own: Any
+        self,
+        model: str,
+        X: Matrix,
+        y: Array,
+        sample_weight: ArrayLike | None,
+        scale: float = 1,
+        **own: object,
     ) -> Self:
         options = self.get_params(deep=False) | own | {"tolerance": self.tolerance * scale}
         options |= {"model": model, "optimum": False, "quiet": True} | (
@@ -109,7 +100,7 @@ class _PushSAGA(BaseEstimator):  # type: ignore[misc]
         self.result_, self.n_iter_ = result, result.epochs
         return self
 
-    def _scores(self, X: Any) -> Array:
+    def _scores(self, X: Matrix) -> Array:
         check_is_fitted(self)
         frame, names = named_frame(X), list(getattr(self, "feature_names_in_", ()))
         if frame is None or not names:
@@ -124,7 +115,7 @@ class _PushSAGA(BaseEstimator):  # type: ignore[misc]
             X = check_array(frame[:, names].to_numpy())
         return self.result_.model.scores(X)
 
-    def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Array]:
+    def _validated(self, X: Matrix, y: ArrayLike, **checks: bool) -> tuple[Matrix, Array]:
         """A frame of numbers becomes a matrix. Any other is read as `run` reads a table."""
         frame = named_frame(X)
         if frame is None:
@@ -132,11 +123,11 @@ class _PushSAGA(BaseEstimator):  # type: ignore[misc]
         kinds = frame.schema.dtypes()
         by_column = _BY_COLUMN & set(self.options or ())
         if not by_column and all(kind.is_numeric() or kind.is_boolean() for kind in kinds):
-            X, y = validate_data(self, frame.to_numpy(), y, **checks)
+            X, labels = validate_data(self, frame.to_numpy(), y, **checks)
         else:
-            X, y = frame.to_native(), validate_data(self, y=y, **checks)
+            X, labels = frame.to_native(), validate_data(self, y=y, **checks)
         self.n_features_in_, self.feature_names_in_ = len(kinds), np.array(frame.columns, object)
-        return X, y
+        return X, labels
 
     def _linear(self) -> tuple[Array, Array]:
         check_is_fitted(self)
@@ -149,36 +140,18 @@ class _PushSAGA(BaseEstimator):  # type: ignore[misc]
         return coefficients, z[..., -1] * encoder.constant - coefficients @ encoder.centre
 
 
-class PushSAGAClassifier(ClassifierMixin, _PushSAGA):  # type: ignore[misc]
-    """Logistic regression. With `l2=None` it is `LogisticRegression(C=1)` on standardised rows."""
+@dataclass(kw_only=True, eq=False, repr=False)
+class PushSAGAClassifier(ClassifierMixin, _PushSAGA):
+    """Logistic regression. With `l2=None` it is `LogisticRegression(C=1)` on standardised rows.
 
-    def __init__(
-        self,
-        *,
-        l2: float | None = None,
-        preprocess: str | None = None,
-        nodes: int | None = None,
-        topology: Any = "exponential",
-        partition: str = "iid",
-        algorithm: str = "push-saga",
-        update: str | None = None,
-        step_size: float | str = "auto",
-        batch_size: int | None = None,
-        epochs: int | str | None = "auto",
-        tolerance: float = 1e-14,
-        seed: int = 0,
-        actors: int | str = "auto",
-        options: dict[str, Any] | None = None,
-        precondition: str = "auto",
-        l1: float = 0.0,
-        class_weight: str | dict[Any, float] | None = None,
-    ) -> None:
-        # scikit-learn finds an estimator's parameters in this signature, so it lists them all.
-        shared = {k: v for k, v in locals().items() if k in _PushSAGA._get_param_names()}
-        super().__init__(**shared)
-        self.class_weight = class_weight
+    >>> X, y = [[0.0], [1.0], [2.0], [3.0]], ["low", "low", "high", "high"]
+    >>> ps.PushSAGAClassifier(actors="none").fit(X, y).predict([[0.5], [2.5]]).tolist()
+    ['low', 'high']
+    """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    class_weight: str | dict[Any, float] | None = None
+
+    def fit(self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         X, y = self._validated(X, y)
         check_classification_targets(y)
         classes, numbers = np.unique(y, return_inverse=True)
@@ -186,18 +159,18 @@ class PushSAGAClassifier(ClassifierMixin, _PushSAGA):  # type: ignore[misc]
         self.classes_ = classes[self.result_.model.classes]
         return self
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Matrix) -> Array:
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Matrix) -> Array:
         return probabilities(self._scores(X))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Matrix) -> Array:
         likeliest = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[likeliest])
 
-    def _by_number(self, classes: Array) -> Any:
+    def _by_number(self, classes: Array) -> str | dict[int, float] | None:
         """`class_weight` for the classes' numbers. A fold may lack a class that it names."""
         given = self.class_weight
         if not isinstance(given, dict):
@@ -208,16 +181,20 @@ class PushSAGAClassifier(ClassifierMixin, _PushSAGA):  # type: ignore[misc]
         return found
 
 
-class PushSAGARegressor(RegressorMixin, _PushSAGA):  # type: ignore[misc]
+class PushSAGARegressor(RegressorMixin, _PushSAGA):
     """Ridge regression. With `l2=None` it is `Ridge(alpha=1)` on standardised rows.
 
     The tolerance is relative to the variance of y.
+
+    >>> X, y = [[0.0], [1.0], [2.0], [3.0]], [0.0, 2.0, 4.0, 6.0]
+    >>> ps.PushSAGARegressor(actors="none").fit(X, y).coef_.round(3).tolist()
+    [1.6]
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Matrix, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         X, y = self._validated(X, y, y_numeric=True)
         y = y.astype(float)
         return self._train("ridge", X, y, sample_weight, float(np.var(y) or y[0] ** 2 or 1))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Matrix) -> Array:
         return self._scores(X)[:, 0]

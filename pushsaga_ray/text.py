@@ -17,6 +17,9 @@ from typing import IO, Any
 
 from pushsaga_ray.errors import InputError, reason
 
+Json = dict[str, Any]
+"""A table as it is read from JSON, TOML or CSV, or is written there."""
+
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
@@ -156,7 +159,7 @@ def _guess(sample: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> Json:
     """Read a TOML file. Keys may be in any letter case, with hyphens or underscores."""
     with open_text(path) as file:
         # Text from a web page has no-break spaces around the equals sign.
@@ -174,8 +177,8 @@ def read_toml(path: Path) -> dict[str, Any]:
             raise InputError(f"{path} is not valid TOML: {error}. {advice}") from None
 
 
-def _plain_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:
-    plain: dict[str, Any] = {}
+def _plain_keys(table: Json, path: Path) -> Json:
+    plain: Json = {}
     for key, value in table.items():
         name = key.strip().lower().replace("-", "_")
         if name in plain:

@@ -3,7 +3,8 @@
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -14,9 +15,10 @@ T = TypeVar("T")
 _pools = functools.cache(ThreadpoolController)
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> AbstractContextManager[object]:
     """A context in which BLAS sums in one order."""
-    return _pools().limit(limits=1, user_api="blas")
+    limit: AbstractContextManager[object] = _pools().limit(limits=1, user_api="blas")
+    return limit
 
 
 def each(function: Callable[[A], T], items: Sequence[A], threads: int) -> list[T]:
@@ -30,8 +32,8 @@ def each(function: Callable[[A], T], items: Sequence[A], threads: int) -> list[T
 
 
 def ahead(
-    function: Callable[..., Any], calls: Iterable[tuple[Any, ...]], threads: int
-) -> Iterator[Any]:
+    function: Callable[..., T], calls: Iterable[Sequence[object]], threads: int
+) -> Iterator[T]:
     """The result of each call, in order, while other threads make the next ones.
 
     The second call is taken from `calls` only once the caller has had the first result.

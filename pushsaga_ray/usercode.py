@@ -18,6 +18,9 @@ from typing import Any
 
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
 
+Keywords = dict[str, Any]
+"""Keyword arguments: a user's options before they are checked, or those of a library's call."""
+
 _SPEC = re.compile(r"[\w./-]+:[^\W\d]\w*")
 _SETTINGS_FILES = (".json", ".toml", ".yaml", ".yml")
 _LARGEST_SETTINGS_FILE = 100_000
@@ -53,7 +56,7 @@ class Shipment:
     """For each entry of `sys.path`, its files by their relative paths."""
 
     @classmethod
-    def for_options(cls, values: Iterable[Any]) -> "Shipment":
+    def for_options(cls, values: Iterable[object]) -> "Shipment":
         """Empty, unless one of these options' values is, or names, code."""
         code = [v for v in values if not isinstance(v, str) or _SPEC.fullmatch(v)]
         for spec in (value for value in code if isinstance(value, str)):
@@ -63,7 +66,7 @@ class Shipment:
             return cls({})
         return cls({str(root): _files(root, used) for root, used in _loaded().items()})
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _installed, (self.folders,)
 
 

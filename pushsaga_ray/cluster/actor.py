@@ -12,6 +12,8 @@ from pushsaga_ray.node.block import Block
 if TYPE_CHECKING:
     from pushsaga_ray.cluster.sockets import Keys, Peer
 
+Returned = bytes | None | tuple[bytes | None, ...]
+
 
 @ray.remote
 class NodeActor(Block):
@@ -24,17 +26,17 @@ class NodeActor(Block):
     # Transport `refs`: the driver calls `begin`, and then `exchange` until the rounds are done.
     # Further calls do nothing, so it need not know how many exchanges they take.
 
-    def begin(self, first: int, end: int, schedule: Schedule) -> Any:
+    def begin(self, first: int, end: int, schedule: Schedule) -> Returned:
         self._rounds, self._served = self.rounds(first, end, schedule), 0
         self._due: Exchange | None = next(self._rounds, None)
         return _returned(self._messages())
 
-    def exchange(self, *messages: bytes | None) -> Any:
+    def exchange(self, *messages: bytes | None) -> Returned:
         """Take the in-neighbours' messages, work until the next exchange, and return our own."""
         self._serve(messages)
         return _returned(self._messages())
 
-    def exchange_and_report(self, *messages: bytes | None) -> Any:
+    def exchange_and_report(self, *messages: bytes | None) -> tuple[bytes | int | None, ...]:
         """The same, and last the number of exchanges that the rounds took, if they are done."""
         self._serve(messages)
         return *self._messages(), self._served if self._due is None else None
@@ -71,6 +73,6 @@ class NodeActor(Block):
             self._sockets.serve(exchange)
 
 
-def _returned(messages: tuple[bytes | None, ...]) -> Any:
+def _returned(messages: tuple[bytes | None, ...]) -> Returned:
     """Ray makes a ref of each item of a tuple, except where there is only one."""
     return messages[0] if len(messages) == 1 else messages

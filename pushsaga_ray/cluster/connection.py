@@ -8,7 +8,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 from unittest import mock
 from urllib.parse import urlsplit
 
@@ -23,7 +22,7 @@ _PRIVATE_ENVIRONMENT = {
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
     "RAY_AUTH_MODE": "token",  # not the default of every release
 }
-_QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+_QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
 _PORTS = {"": 6379, "ray": 10001}
 CLIENT_TRIES = 10
 """A head forks a server for each client of ray://, and a race in gRPC kills some at the fork. The

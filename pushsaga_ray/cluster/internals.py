@@ -6,7 +6,7 @@ Where one is missing, the caller gets an error rather than a Ray that is less pr
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pkgutil import resolve_name
 from typing import Any
 from unittest import mock
@@ -31,7 +31,7 @@ def keeping_private() -> Iterator[None]:
     reread_authentication()
     stop = _found(f"{_NODE}._kill_process_type")
 
-    def kill(node: Any, process_type: str, *arguments: Any, **options: Any) -> None:
+    def kill(node: Any, process_type: str, *arguments: object, **options: object) -> None:
         # The raylet's agents should end with it, but now and then one lives on.
         children: list[psutil.Process] = []
         for started in node.all_processes.get(process_type, ()):
@@ -51,7 +51,7 @@ def keeping_private() -> Iterator[None]:
         yield
 
 
-def start_private(**options: Any) -> None:
+def start_private(**options: object) -> None:
     """Its processes inherit a blocked SIGTERM. One that is sent to the process group, or to every
     process as Slurm does, then leaves them to the driver, which needs them for a last checkpoint.
     """
@@ -68,7 +68,7 @@ def start_private(**options: Any) -> None:
         _init("local", include_dashboard=False, _node_ip_address="127.0.0.1", **options)
 
 
-def join(address: str, **options: Any) -> None:
+def join(address: str, **options: object) -> None:
     # Ray's own retries would take many minutes.
     with _replaced("ray._private.ray_constants:NUM_REDIS_GET_RETRIES", 2):
         _init(address, **options)
@@ -110,7 +110,7 @@ def free_resources() -> dict[str, dict[str, float]]:
     return dict(look())
 
 
-def preferring(host: str) -> Any:
+def preferring(host: str) -> object:
     """A scheduling strategy: that host if it has room, or else any."""
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -120,7 +120,7 @@ def preferring(host: str) -> Any:
         raise _missing("_spill_on_unavailable") from None
 
 
-def _init(address: str, **options: Any) -> None:
+def _init(address: str, **options: object) -> None:
     import ray
 
     with ExitStack() as stack:
@@ -137,7 +137,7 @@ def _restore_handler(handler: Any) -> None:
         signal.signal(signal.SIGTERM, handler)
 
 
-def _replaced(name: str, value: Any) -> Any:
+def _replaced(name: str, value: object) -> AbstractContextManager[object]:
     _found(name)
     return mock.patch(name.replace(":", "."), value)
 

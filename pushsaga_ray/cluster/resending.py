@@ -10,11 +10,11 @@ import uuid
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+Socket = zmq.Socket[bytes]
 _EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 _PAUSE_SECONDS = 0.05
 """Before sending again, so that a link which keeps failing does not take a core."""
@@ -24,7 +24,7 @@ _PAUSE_SECONDS = 0.05
 class Link:
     sent: deque[bytes]
     """The messages that the receiver may still lack."""
-    connect: Callable[[Any], None]
+    connect: Callable[[Socket], None]
     is_up: threading.Event = field(default_factory=threading.Event)
     """Set once it has been connected."""
 
@@ -32,15 +32,15 @@ class Link:
 class Resender:
     """The round's sockets belong to the round's thread, so this one sends through spare ones."""
 
-    def __init__(self, context: Any) -> None:
+    def __init__(self, context: zmq.Context[Socket]) -> None:
         self._context, self._poller = context, zmq.Poller()
-        self._links: dict[Any, Link] = {}
+        self._links: dict[Socket, Link] = {}
         """By the monitors of their sockets."""
-        self._spares: dict[Link, tuple[Any, Any]] = {}
+        self._spares: dict[Link, tuple[Socket, Socket]] = {}
         self._is_closed = False
         self._thread = threading.Thread(target=self._watch, daemon=True)
 
-    def connect(self, socket: Any, link: Link) -> Any:
+    def connect(self, socket: Socket, link: Link) -> Socket:
         """Gives the socket's monitor. Once started, only the thread itself calls this."""
         monitor = socket.get_monitor_socket(_EVENTS, f"inproc://{uuid.uuid4()}")
         self._links[monitor] = link

@@ -12,14 +12,14 @@ import sys
 import time
 from collections import defaultdict, deque
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
 from pushsaga_ray.cluster import open_files
 from pushsaga_ray.cluster.local_links import Inlets, Outlet, framed
-from pushsaga_ray.cluster.resending import Link, Resender
+from pushsaga_ray.cluster.resending import Link, Resender, Socket
 from pushsaga_ray.errors import RunError
 from pushsaga_ray.mixing.exchange import Exchange, Wiring, fill
 from pushsaga_ray.usercode import private_folder
@@ -96,13 +96,13 @@ class Sockets:
             self._inbox.curve_secretkey, self._inbox.curve_server = keys.secret, True
             self._inbox.ipv6 = ":" in address
             self._bind(f"[{address}]" if ":" in address else address, ports)
-            tcp = self._inbox.last_endpoint.decode()  # type: ignore[union-attr]
+            tcp = self._inbox.getsockopt_string(zmq.LAST_ENDPOINT)
         self._me = Peer(host, path, tcp, keys.public)
         return self._me
 
     def dial(self, peers: dict[int, Peer], lags: dict[int, int]) -> None:
         """`lags` are the most messages of ours that each receiver can be lacking."""
-        self._receiver_groups: list[tuple[list[Outlet], list[Any], deque[bytes]]] = []
+        self._receiver_groups: list[tuple[list[Outlet], list[Socket], deque[bytes]]] = []
         links = {}
         remote = sum(peers[block].host != self._me.host for block in lags)
         open_files.require(len(self._wiring.senders) + len(lags) + _SOCKETS_A_LINK * remote)
@@ -142,7 +142,7 @@ class Sockets:
                 self._inlets.receive(sender, room, size)
                 continue
             while (sender, size) not in heard:
-                self._file(_receive(self._inbox))
+                self._buffer(_receive(self._inbox))
             fill(room, heard[sender, size])
         del self._early[self._turn]
         self._turn += 1
@@ -157,7 +157,7 @@ class Sockets:
             self._guard.stop()
         self._context.destroy()
 
-    def _file(self, frame: bytes) -> None:
+    def _buffer(self, frame: bytes) -> None:
         """Keep a message until its exchange, or drop it. No true sender is further ahead than
         there are blocks, since each needs our messages by some path.
         """
@@ -183,7 +183,7 @@ class Sockets:
             "free one for each actor of a host."
         )
 
-    def _connect(self, peer: Peer, socket: Any) -> None:
+    def _connect(self, peer: Peer, socket: Socket) -> None:
         assert peer.tcp is not None
         socket.curve_publickey, socket.curve_secretkey = self._keys.public, self._keys.secret
         socket.curve_serverkey, socket.ipv6 = peer.public, "[" in peer.tcp

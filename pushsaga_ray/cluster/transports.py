@@ -7,21 +7,25 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+from ray import ObjectRef
+from ray.actor import ActorHandle
+
 from pushsaga_ray.errors import RunError
 from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import Wiring
 from pushsaga_ray.usercode import temporary_path
 
+Actors = Sequence[ActorHandle]
 WINDOW = 32
 """The driver checks on the actors after this many exchanges, and is never two windows ahead."""
 
 
 class Waiter(Protocol):
-    def __call__(self, refs: Sequence[Any], fetch: bool = True) -> list[Any]: ...
+    def __call__(self, refs: Sequence[ObjectRef], fetch: bool = True) -> list[Any]: ...
 
 
 class Transport(Protocol):
-    def advance(self, first: int, end: int, schedule: Schedule) -> list[Any]:
+    def advance(self, first: int, end: int, schedule: Schedule) -> list[ObjectRef]:
         """Gives the refs that are still to be waited for."""
 
     def close(self) -> None: ...
@@ -30,7 +34,7 @@ class Transport(Protocol):
 class Refs:
     """The driver hands each actor the refs of its in-neighbours' messages, and never opens one."""
 
-    def __init__(self, actors: Sequence[Any], wirings: Sequence[Wiring], wait: Waiter) -> None:
+    def __init__(self, actors: Actors, wirings: Sequence[Wiring], wait: Waiter) -> None:
         self._actors, self._wait = actors, wait
         self._exchanges: float = wirings[0].exchanges
         """In a round, going by the last ones."""
@@ -54,7 +58,7 @@ class Refs:
             for receiver, wiring in enumerate(wirings)
         ]
 
-    def advance(self, first: int, end: int, schedule: Schedule) -> list[Any]:
+    def advance(self, first: int, end: int, schedule: Schedule) -> list[ObjectRef]:
         sent = [
             _listed(actor.begin.options(num_returns=count).remote(first, end, schedule))
             for actor, count in zip(self._actors, self._counts, strict=True)
@@ -70,9 +74,9 @@ class Refs:
         self._exchanges = served[0] / max(end - first, 1)
         return []
 
-    def _exchange(self, sent: list[list[Any]], times: int) -> list[list[Any]]:
+    def _exchange(self, sent: list[list[ObjectRef]], times: int) -> list[list[ObjectRef]]:
         """The refs of the last messages, each actor's followed by that of its report."""
-        marks: deque[list[Any]] = deque()
+        marks: deque[list[ObjectRef]] = deque()
         for exchange in range(1, times + 1):
             calls = self._last_calls if exchange == times else self._calls
             sent = [
@@ -93,7 +97,7 @@ class Direct:
     """The actors are introduced to their out-neighbours once, with keys made for them."""
 
     def __init__(
-        self, actors: Sequence[Any], wirings: Sequence[Wiring], wait: Waiter, ports: range | None
+        self, actors: Actors, wirings: Sequence[Wiring], wait: Waiter, ports: range | None
     ) -> None:
         import zmq
 
@@ -122,7 +126,7 @@ class Direct:
                 wait([actor.host.remote() for actor in actors])  # a death is the better reason
             raise
 
-    def advance(self, first: int, end: int, schedule: Schedule) -> list[Any]:
+    def advance(self, first: int, end: int, schedule: Schedule) -> list[ObjectRef]:
         return [actor.run_linked.remote(first, end, schedule) for actor in self._actors]
 
     def close(self) -> None:
@@ -132,10 +136,10 @@ class Direct:
 class Alone:
     """One actor holds every node, and runs many rounds in a call."""
 
-    def __init__(self, actors: Sequence[Any], wirings: Sequence[Wiring], wait: Waiter) -> None:
+    def __init__(self, actors: Actors, wirings: Sequence[Wiring], wait: Waiter) -> None:
         self._actor = actors[0]
 
-    def advance(self, first: int, end: int, schedule: Schedule) -> list[Any]:
+    def advance(self, first: int, end: int, schedule: Schedule) -> list[ObjectRef]:
         return [self._actor.run_alone.remote(first, end, schedule)]
 
     def close(self) -> None:
@@ -154,5 +158,5 @@ def _lags(wirings: Sequence[Wiring], sender: int) -> dict[int, int]:
     return {b: distances[b] + 1 for group in wirings[sender].receiver_groups for b in group}
 
 
-def _listed(refs: Any) -> list[Any]:
+def _listed(refs: ObjectRef | list[ObjectRef]) -> list[ObjectRef]:
     return refs if isinstance(refs, list) else [refs]

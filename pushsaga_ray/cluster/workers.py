@@ -27,7 +27,7 @@ class RayWorkers:
     def __init__(self, placement: Placement, spec: PlacementSpec) -> None:
         self._placement, self._spec = placement, spec
         self._transport: Transport | None = None
-        self._told: list[Any] = []
+        self._told: list[ray.ObjectRef] = []
         self._code = Shipment.for_options(spec.code)
         self.actors = [_start(actor) for actor in placement.specs]
         self._ready = [actor.receive.remote(self._code) for actor in self.actors]
@@ -76,7 +76,7 @@ class RayWorkers:
         if self._transport is not None:
             self._transport.close()
 
-    def wait(self, refs: Sequence[Any], fetch: bool = True) -> list[Any]:
+    def wait(self, refs: Sequence[ray.ObjectRef], fetch: bool = True) -> list[Any]:
         """The values of `refs`. The first failure among them, or in what the actors were told
         before, is raised without waiting on.
         """
@@ -97,9 +97,9 @@ class RayWorkers:
             raise _explained(error) from None
 
 
-def _start(spec: ActorSpec) -> Any:
+def _start(spec: ActorSpec) -> ray.actor.ActorHandle:
     # "DEFAULT" keeps the actor out of the placement group of a Tune trial that starts it.
-    strategy = None if spec.is_in_trial else "DEFAULT"
+    strategy: object = None if spec.is_in_trial else "DEFAULT"
     if spec.host is not None:
         strategy = internals.preferring(spec.host)
     return NodeActor.options(  # type: ignore[attr-defined]

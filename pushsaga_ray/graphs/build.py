@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from pushsaga_ray.errors import InputError, counted
 from pushsaga_ray.graphs import readers
@@ -16,7 +15,7 @@ DEFAULT_NODES = 8
 
 
 def make_graph(
-    topology: Any,
+    topology: object,
     nodes: int | None = None,
     seed: int = 0,
     sites: Sequence[str] | None = None,
@@ -30,13 +29,17 @@ def make_graph(
 
     `undirected` makes every link two-way. `bare` reads a file as runs of format 1 did, and
     `lossy` reads any topology as runs of formats 1 and 2 did.
+
+    >>> ps.make_graph("ring", nodes=4).edges
+    4
     """
     found = f"--shards matches {counted(len(sites or ()), 'file')}"
     if sites is not None and nodes not in (None, len(sites)):
         raise InputError(f"--nodes is {nodes}, but {found}. Leave it out.")
     nodes = nodes if sites is None else len(sites)
-    is_sequence = isinstance(topology, list | tuple) and not readers.is_matrix(topology)
-    sources = topology if is_sequence else [topology]
+    sources: Sequence[object] = [topology]
+    if isinstance(topology, list | tuple) and not readers.is_matrix(topology):
+        sources = topology
     options = GraphOptions(sites, undirected, bare, lossy or bare)
     graphs = [_one_graph(source, nodes, seed, options) for source in sources]
     if not graphs:
@@ -61,7 +64,7 @@ def make_graph(
     return if_mixing(graph)
 
 
-def _one_graph(source: Any, nodes: int | None, seed: int, options: GraphOptions) -> Graph:
+def _one_graph(source: object, nodes: int | None, seed: int, options: GraphOptions) -> Graph:
     if isinstance(source, str | Path):
         name, path = str(source).strip().lower().partition(":")[0], Path(source).expanduser()
         if name not in TOPOLOGIES and (path.exists() or path.suffix or len(path.parts) > 1):
@@ -87,7 +90,7 @@ def _name_alike(a: Graph, b: Graph) -> bool:
     return a.names in (b.names, b.ids) or a.ids == b.names
 
 
-def _advice(graph: Graph, sources: Sequence[Any]) -> str:
+def _advice(graph: Graph, sources: Sequence[object]) -> str:
     """For a graph that lacks only the links' reverses."""
     if any(map(len, graph.two_way().cut_off())):
         return ""

@@ -15,6 +15,9 @@ from pushsaga_ray.errors import InputError, some
 class Graph:
     """Edge `e` runs from `sources[e]` to `targets[e]`, with weight `phases[k % period, e]` in
     round `k`. Edges are sorted by target and then by source, and every node has its self-loop.
+
+    >>> ps.Graph.from_edges(2, np.array([0, 1]), np.array([1, 0])).matrix().toarray().tolist()
+    [[0.5, 0.5], [0.5, 0.5]]
     """
 
     names: tuple[str, ...]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.errors import InputError, some
 from pushsaga_ray.graphs import MOST_NODES
 from pushsaga_ray.graphs.collect import Collected
@@ -73,13 +73,13 @@ def from_networkx(graph: Any, options: GraphOptions) -> Graph:
     return _from_listing(listing_of(graph, options.lossy), options, "The graph")
 
 
-def is_matrix(rows: Sequence[Any]) -> bool:
+def is_matrix(rows: Sequence[object]) -> bool:
     """Whether a list is one graph's rows or links, and not a sequence of graphs."""
     first = rows[0] if rows else None
     return isinstance(first, list | tuple | np.ndarray) and len(first) > 0 and np.ndim(first) == 1
 
 
-def from_frame(frame: Any, options: GraphOptions) -> Graph:
+def from_frame(frame: object, options: GraphOptions) -> Graph:
     from pushsaga_ray.graphs.objects import frame_listing
 
     return _from_listing(frame_listing(frame), options, "The data frame")
@@ -107,7 +107,7 @@ def from_rows(rows: Sequence[Sequence[object]], options: GraphOptions) -> Graph:
     return _from_listing(links_listing(rows)._replace(notes=notes), options, "The list of links")
 
 
-def from_matrix(matrix: Any, options: GraphOptions, notes: tuple[str, ...] = ()) -> Graph:
+def from_matrix(matrix: Matrix, options: GraphOptions, notes: tuple[str, ...] = ()) -> Graph:
     """Entry [i, r] is the weight on the edge r → i, as in the paper's B."""
     try:
         if np.iscomplexobj(matrix) and not options.lossy:

@@ -41,6 +41,11 @@ class GraphConstants:
 
 
 def graph_constants(graph: Graph) -> GraphConstants:
+    """π, λ, ψ and the other constants of the paper's analysis.
+
+    >>> round(ps.graph_constants(ps.make_graph("ring", nodes=4)).lam, 4)
+    0.7071
+    """
     pi = stationary(graph)
     h = float(pi.max() / pi.min())
     T = 0.0 if graph.is_balanced else float(np.sqrt(h) * np.linalg.norm(1 - graph.nodes * pi))
@@ -89,7 +94,7 @@ def stationary(graph: Graph) -> Array:
     for _ in range(1000):
         pi, last = product @ pi, pi
         if np.allclose(pi, last, rtol=1e-15, atol=0):
-            return pi
+            return np.asarray(pi)
     # π₀ → π₁ → ... → π₀ over the period is one sparse eigenproblem; fixing an entry solves it.
     blocks: list[list[Matrix]] = [[None] * graph.period for _ in range(graph.period)]
     for k in range(graph.period):

@@ -3,19 +3,18 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from typing import Any
 
 from pushsaga_ray.cluster import connection
 from pushsaga_ray.cluster.capacity import cluster_capacity
 from pushsaga_ray.errors import PushSagaError, RunError, counted
-from pushsaga_ray.paper.experiment import Options
 from pushsaga_ray.progress import Reporter
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.record import Record
+from pushsaga_ray.usercode import Keywords
 
 
 def records_of(
-    cases: Sequence[Options], folder: Folder, address: str | None, reporter: Reporter
+    cases: Sequence[Keywords], folder: Folder, address: str | None, reporter: Reporter
 ) -> list[Record]:
     """Each case is kept in a folder named by its options, and is skipped if that is complete."""
     names = [
@@ -31,7 +30,7 @@ def records_of(
 
 
 def _run_all(
-    cases: dict[str, Options], folder: Folder, address: str | None, reporter: Reporter
+    cases: dict[str, Keywords], folder: Folder, address: str | None, reporter: Reporter
 ) -> None:
     import ray
 
@@ -67,7 +66,7 @@ def _run_all(
                 ray.cancel(ref, force=True)
 
 
-def _run_case(options: Options, store: Any) -> Record:
+def _run_case(options: Keywords, store: object) -> Record:
     from pushsaga_ray.api import execute
     from pushsaga_ray.config.settings import Settings
     from pushsaga_ray.tuning.store import pool_from

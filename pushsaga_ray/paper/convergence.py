@@ -3,15 +3,16 @@
 import numpy as np
 
 from pushsaga_ray.methods.catalog import METHODS
-from pushsaga_ray.paper.experiment import Case, Claim, Experiment, Options, Runs, Scale, curves
+from pushsaga_ray.paper.experiment import Case, Claim, Experiment, Runs, Scale, curves
 from pushsaga_ray.storage.record import Record
+from pushsaga_ray.usercode import Keywords
 
 _METHODS = ("gp", "addopt", "sgp", "saddopt", "push-saga")
 _STEPS = {"digits": 2.0, "MNIST": 4.16, "CIFAR-10": 2.0}
 """About 1 / 2L, with L the smoothness of F, as in the authors' code."""
 
 
-def _cases(scale: Scale, network: Options) -> list[Case]:
+def _cases(scale: Scale, network: Keywords) -> list[Case]:
     shared = network | {"update": "atc", "tolerance": 1e-15}
     return [
         Case(

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pushsaga_ray.storage.record import Record
+from pushsaga_ray.usercode import Keywords
 
-Options = dict[str, Any]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 Runs = dict[str, dict[str, Record]]
 """The records by panel, and then by label."""
 
@@ -32,9 +35,9 @@ class Scale:
         return {"MNIST": self.mnist, f"CIFAR-10{copy}": self.cifar10}
 
     @property
-    def binary(self) -> dict[str, Options]:
+    def binary(self) -> dict[str, Keywords]:
         """The paper's logistic regressions, with μ = 1 / rows."""
-        tasks: dict[str, Options] = {
+        tasks: dict[str, Keywords] = {
             "digits": {"classes": (3, 8), "train_size": 320, "l2": 1 / 320},
             "MNIST": {"classes": (2, 6), "train_size": 12000},
             "CIFAR-10": {"classes": (0, 1)},
@@ -45,14 +48,14 @@ class Scale:
         }
 
     @property
-    def main(self) -> Options:
+    def main(self) -> Keywords:
         return next(iter(self.binary.values()))
 
 
 class Case(NamedTuple):
     panel: str
     label: str
-    options: Options
+    options: Keywords
 
 
 class Claim(NamedTuple):
@@ -67,13 +70,15 @@ class Experiment(NamedTuple):
     """The settings in words, with what departs from the paper."""
     cases: Callable[[Scale], list[Case]]
     claims: Callable[[Runs], list[Claim]]
-    figure: Callable[[Runs], Any]
+    figure: Callable[[Runs], "Figure"]
 
 
-def curves(views: Sequence[tuple[str, str | None]] = (("epoch", None),)) -> Callable[[Runs], Any]:
+def curves(
+    views: Sequence[tuple[str, str | None]] = (("epoch", None),),
+) -> Callable[[Runs], "Figure"]:
     """The figure with each of these views of each panel."""
 
-    def figure(runs: Runs) -> Any:
+    def figure(runs: Runs) -> "Figure":
         from pushsaga_ray.reports import plots
 
         drawing, axes = plots.panels(len(runs) * len(views))

@@ -6,13 +6,13 @@ from pushsaga_ray.paper.experiment import (
     Case,
     Claim,
     Experiment,
-    Options,
     Runs,
     Scale,
     curves,
     epochs_to_tolerance,
     shown,
 )
+from pushsaga_ray.usercode import Keywords
 
 _GRAPHS = {"cycle": "ring"} | {f"cycle + {p:.0%}": f"ring-plus:{p}" for p in (0.1, 0.5, 0.9)}
 _LOST_AT = 32
@@ -20,7 +20,7 @@ _LOST_AT = 32
 
 
 def _cases(scale: Scale) -> list[Case]:
-    task: Options = scale.main | ({"classes": None, "train_size": 1792} if scale.quick else {})
+    task: Keywords = scale.main | ({"classes": None, "train_size": 1792} if scale.quick else {})
     task |= {"l2": 1.0, "tolerance": 1e-14, "epochs": 40}
     return [
         Case(f"{n} nodes", label, task | {"topology": graph, "nodes": n, "step_size": step})
@@ -36,12 +36,10 @@ def _claims(runs: Runs) -> list[Claim]:
         epochs = [epochs_to_tolerance(record) for record in graphs.values()]
         is_alike = bool(np.isfinite(max(epochs)) and max(epochs) <= 1.15 * min(epochs))
         is_expected = int(panel.split()[0]) < _LOST_AT
-        claim = (
-            f"On {panel}, the rate {'does not depend' if is_expected else 'depends'} on the graph"
-        )
-        claims.append(
-            Claim(claim, f"epochs {', '.join(map(shown, epochs))}", is_alike == is_expected)
-        )
+        verb = "does not depend" if is_expected else "depends"
+        claim = f"On {panel}, the rate {verb} on the graph"
+        measured = f"epochs {', '.join(map(shown, epochs))}"
+        claims.append(Claim(claim, measured, is_alike == is_expected))
     return claims
 
 

@@ -1,11 +1,12 @@
 """Beyond the paper: what thin and late links and sleeping nodes cost, with the automatic step."""
 
 from pushsaga_ray.errors import size_text
-from pushsaga_ray.paper.experiment import Case, Claim, Experiment, Options, Runs, Scale, curves
+from pushsaga_ray.paper.experiment import Case, Claim, Experiment, Runs, Scale, curves
+from pushsaga_ray.usercode import Keywords
 
 _THIN, _FAULTY, _BASE = "Thin links", "Faults", "whole and reliable"
-_BURSTS: Options = {"link_loss": 0.2, "link_burst": 10}
-_LINKS: dict[str, dict[str, Options]] = {
+_BURSTS: Keywords = {"link_loss": 0.2, "link_burst": 10}
+_LINKS: dict[str, dict[str, Keywords]] = {
     _THIN: {name: {"compress": name} for name in ("int8", "int4", "top-k:0.1")},
     _FAULTY: {
         "nodes awake half the time": {"node_use": 0.5},

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
 
 from pushsaga_ray.errors import InputError, unknown
 from pushsaga_ray.paper import convergence, independence, links, neural, speedup, unreliable
@@ -54,12 +53,16 @@ def reproduce(
     address: str | None = None,
     quiet: bool = False,
 ) -> Reproduction:
-    """Run an experiment, or all. Cases that `out` holds already are not run again."""
+    """Run an experiment, or all. Cases that `out` holds already are not run again.
+
+    >>> list(ps.reproduce("exponential", quick=True, quiet=True).claims)
+    ['exponential']
+    """
     if name not in (*EXPERIMENTS, "all"):
         raise unknown("experiment", name, [*EXPERIMENTS, "all"])
     if any(count is not None and count < 1 for count in (epochs, cifar10_epochs)):
         raise InputError("--epochs must be at least 1.")
-    cifar10 = None if cifar10 in (None, "none") else _source(cifar10)
+    cifar10 = None if cifar10 is None or cifar10 == "none" else _source(cifar10)
     scale = Scale(quick, _source(mnist), cifar10, epochs, cifar10_epochs)
     cases = {n: e.cases(scale) for n, e in EXPERIMENTS.items() if name in (n, "all")}
     folder = Folder(out or ("runs/paper-quick" if quick else "runs/paper"))
@@ -76,7 +79,7 @@ def reproduce(
     return result
 
 
-def _source(path: Any) -> str:
+def _source(path: str | os.PathLike[str]) -> str:
     return os.path.abspath(path) if os.path.exists(path) else os.fspath(path)
 
 

@@ -1,12 +1,15 @@
 """Iterations of the centralised method over those of the decentralised one."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pushsaga_ray.methods.catalog import METHODS
 from pushsaga_ray.paper.experiment import Case, Claim, Experiment, Runs, Scale
 from pushsaga_ray.storage.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CENTRAL = {"push-saga": "saga", "sgp": "sgd", "saddopt": "sgd"}
 _TARGETS = {
@@ -71,7 +74,7 @@ def _claims(runs: Runs) -> list[Claim]:
     ]
 
 
-def _figure(runs: Runs) -> Any:
+def _figure(runs: Runs) -> "Figure":
     from pushsaga_ray.reports import plots
 
     drawing, axes = plots.panels(2)

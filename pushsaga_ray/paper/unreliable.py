@@ -4,13 +4,13 @@ from pushsaga_ray.paper.experiment import (
     Case,
     Claim,
     Experiment,
-    Options,
     Runs,
     Scale,
     curves,
     epochs_to_tolerance,
     shown,
 )
+from pushsaga_ray.usercode import Keywords
 
 _CHANGING, _LOSSY = "Links that change", "Links that lose messages"
 
@@ -18,7 +18,7 @@ _CHANGING, _LOSSY = "Links that change", "Links that lose messages"
 def _cases(scale: Scale) -> list[Case]:
     task = scale.main | {"nodes": 16, "step_size": 1.0, "tolerance": 1e-13, "epochs": 60}
     task |= {"l2": 2e-2, "step_size": 0.5, "epochs": 300} if scale.quick else {"l2": 1e-3}
-    links: list[tuple[str, str, Options]] = [
+    links: list[tuple[str, str, Keywords]] = [
         (_CHANGING, "static", {}),
         (_CHANGING, "one-peer", {"topology": "one-peer"}),
         (_LOSSY, "no loss", {}),

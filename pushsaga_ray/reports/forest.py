@@ -1,21 +1,22 @@
 """The forest plot of a coefficient table."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
 
+from pushsaga_ray.arrays import Array
 from pushsaga_ray.reports.plots import literal
+from pushsaga_ray.text import Json
 
-Rows = Sequence[Mapping[str, Any]]
 _BLUE, _GREY = "#0072B2", "#707070"
 _WIDEST_RATIO = 7.0
 """The logarithm at which the axis of ratios ends. What lies beyond it gets an arrow."""
 
 
-def forest_figure(rows: Rows, ratio: str | None) -> Figure:
+def forest_figure(rows: Sequence[Json], ratio: str | None) -> Figure:
     """A line for each term and a panel for each class. Ratios lie on a logarithmic axis."""
     terms = list(dict.fromkeys(row["term"] for row in rows))
     classes = list(dict.fromkeys(row.get("class") for row in rows))
@@ -44,10 +45,10 @@ def forest_figure(rows: Rows, ratio: str | None) -> Figure:
     return drawing
 
 
-def _draw(ax: Any, heights: Any, figures: Any, is_ratio: bool) -> None:
+def _draw(ax: Axes, heights: Array, figures: Array, is_ratio: bool) -> None:
     """Grey is for an interval that holds "no effect". An estimate without one is hollow."""
     (estimate, low, high), nothing = figures.T, float(is_ratio)
-    colours = np.where((low <= nothing) & (nothing <= high), _GREY, _BLUE)
+    colours = np.where((low <= nothing) & (nothing <= high), _GREY, _BLUE).tolist()
     if is_ratio:
         ax.set_xscale("log")
         for end, arrow in zip(np.exp([-_WIDEST_RATIO, _WIDEST_RATIO]), "<>", strict=True):
@@ -63,9 +64,9 @@ def _draw(ax: Any, heights: Any, figures: Any, is_ratio: bool) -> None:
     ax.spines[["top", "right", "left"]].set_visible(False)
 
 
-def _ticks(ax: Any, is_ratio: bool, most: int) -> None:
+def _ticks(ax: Axes, is_ratio: bool, most: int) -> None:
     low, high = ax.get_xlim()
-    locator: Any = MaxNLocator(most)
+    locator: Locator = MaxNLocator(most)
     if is_ratio and high > 4 * low:
         has_room = 3 * np.log10(high / low) <= most + 1
         locator = LogLocator(subs=(1, 2, 5) if has_room else (1,), numticks=most + 2)

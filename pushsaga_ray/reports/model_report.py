@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from pushsaga_ray.errors import counted, some
 from pushsaga_ray.reports.page import Section, cell, text_table
-from pushsaga_ray.storage.record import Record, Row
+from pushsaga_ray.storage.record import Record
+from pushsaga_ray.text import Json
 
 _MOST_PRINTED, _MOST_DRAWN, _MOST_CLASSES, _MOST_LISTED = 30, 40, 8, 300
 _FIT = {
@@ -92,7 +92,7 @@ def _fit(run: Record) -> str:
     return ", ".join(f"{name} {value:.6g}" for name, value in known.items()) + "." * bool(known)
 
 
-def _shown(rows: Sequence[Row], ratio: str | None) -> list[Row]:
+def _shown(rows: Sequence[Json], ratio: str | None) -> list[Json]:
     """The table for reading. With a `ratio`, the interval is that of the ratio."""
 
     def scaled(value: float | None) -> float | None:
@@ -103,7 +103,7 @@ def _shown(rows: Sequence[Row], ratio: str | None) -> list[Row]:
     shown = []
     for row in rows:
         low, high = scaled(row["ci_low"]), scaled(row["ci_high"])
-        line: Row = {name: row[name] for name in ("class", "term", "estimate") if name in row}
+        line: Json = {name: row[name] for name in ("class", "term", "estimate") if name in row}
         line |= {"std. error": row["std_error"], "statistic": row["statistic"]}
         line |= {"p-value": row["p_value"] and float(f"{row['p_value']:.2g}")}
         line |= {ratio: scaled(row["estimate"])} if ratio else {}
@@ -113,7 +113,7 @@ def _shown(rows: Sequence[Row], ratio: str | None) -> list[Row]:
     return _filled(shown)
 
 
-def _contributions(sites: Sequence[Row]) -> Section:
+def _contributions(sites: Sequence[Json]) -> Section:
     names = {"rows": "rows", "weight": "weight, %", "information": "information, %"}
     rows = [
         site
@@ -127,12 +127,12 @@ def _contributions(sites: Sequence[Row]) -> Section:
     return Section("What each site contributed", table=table, text=[text])
 
 
-def _columns(sites: Sequence[Mapping[str, Any]], names: Mapping[str, str]) -> list[Row]:
+def _columns(sites: Sequence[Mapping[str, object]], names: Mapping[str, str]) -> list[Json]:
     titles = {"site": "site", **names}
     return _filled([{title: site.get(key) for key, title in titles.items()} for site in sites])
 
 
-def _filled(rows: list[Row]) -> list[Row]:
+def _filled(rows: list[Json]) -> list[Json]:
     """Without the columns that are empty."""
     names = [name for name in rows[0] if any(row[name] is not None for row in rows)]
     return [{name: row[name] for name in names} for row in rows]

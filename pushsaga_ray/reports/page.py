@@ -3,11 +3,11 @@
 import base64
 from collections.abc import Mapping, Sequence
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pushsaga_ray.errors import printable
 
-Rows = Sequence[Mapping[str, Any]]
+Rows = Sequence[Mapping[str, object]]
 
 
 class Section(NamedTuple):
@@ -18,7 +18,7 @@ class Section(NamedTuple):
     cautions: Sequence[str] = ()
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list | tuple):

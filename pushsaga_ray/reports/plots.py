@@ -5,16 +5,20 @@ import textwrap
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from pushsaga_ray.arrays import Array
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.methods.catalog import METHODS
 from pushsaga_ray.storage.record import Record
+from pushsaga_ray.usercode import Keywords
 
 _COLOURS = (
     *("#D55E00", "#CC79A7", "#0072B2", "#009E73", "#E69F00", "#56B4E9", "#000000"),
@@ -40,7 +44,14 @@ LEAST_GAP = 1e-16
 _MOST_DRAWN_LINKS = 50_000
 
 
-def styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+class Style(TypedDict):
+    color: str
+    marker: str
+    markersize: int
+    linestyle: NotRequired[object]
+
+
+def styles(names: Iterable[str]) -> dict[str, Style]:
     """A colour and a marker for each name in one figure.
 
     The title of a built-in method gets those of its place in the catalog, so it looks the same
@@ -51,7 +62,7 @@ def styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     for name in sorted(dict.fromkeys(names), key=lambda name: place.get(name, len(place))):
         colour = _least_used(_COLOURS, colours, place.get(name, 0))
         marker = _least_used(_MARKERS, markers, place.get(name, 0))
-        found[name] = {"color": colour, "marker": marker, "markersize": 5}
+        found[name] = Style(color=colour, marker=marker, markersize=5)
     return found
 
 
@@ -71,7 +82,7 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(count: int, columns: int = 2) -> tuple[Figure, list[Any]]:
+def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = -(-count // columns)
     figure = Figure((5 * columns, 3.6 * rows), layout="constrained")
@@ -94,10 +105,10 @@ def main_metric(runs: Mapping[str, Record]) -> str:
     return "gradient_norm" if has_tolerance else "objective"
 
 
-def draw(ax: Any, runs: Mapping[str, Record], x: str = "epoch", y: str | None = None) -> None:
+def draw(ax: Axes, runs: Mapping[str, Record], x: str = "epoch", y: str | None = None) -> None:
     """A curve for each run. Runs of one method differ in their dashes."""
     y, seen = y or main_metric(runs), Counter[str]()
-    lines: list[Any] = []
+    lines: list[Line2D] = []
     style = styles(map(name_of, runs.values()))
     for run in runs.values():
         algorithm, values = name_of(run), run.column(y)
@@ -109,8 +120,9 @@ def draw(ax: Any, runs: Mapping[str, Record], x: str = "epoch", y: str | None = 
         marks = (len(lines) * every // len(runs), every)
         lines += ax.plot(run.column(x), values, ls=dashes, markevery=marks, **style[algorithm])
         seen[algorithm] += 1
-    is_positive = any((line.get_ydata() > 0).any() for line in lines)
-    is_positive &= y != "objective" or not any((line.get_ydata() < 0).any() for line in lines)
+    drawn = [np.asarray(line.get_ydata()) for line in lines]
+    is_positive = any((values > 0).any() for values in drawn)
+    is_positive &= y != "objective" or not any((values < 0).any() for values in drawn)
     if y != "test_accuracy" and is_positive:
         ax.set_yscale("log", nonpositive="mask")
     label_axes(ax, x, y)
@@ -118,7 +130,7 @@ def draw(ax: Any, runs: Mapping[str, Record], x: str = "epoch", y: str | None = 
     ax.legend(lines, labels, fontsize="small", handlelength=3.5, framealpha=0.85)
 
 
-def label_axes(ax: Any, x: str, y: str) -> None:
+def label_axes(ax: Axes, x: str, y: str) -> None:
     if x in ("bytes_sent", "gradient_evaluations"):
         ax.xaxis.set_major_formatter(EngFormatter("B" if x == "bytes_sent" else ""))
     if ax.get_xscale() == "linear":
@@ -151,7 +163,7 @@ def graph_figure(graph: Graph) -> Figure:
     sources, targets = graph.sources[graph.links], graph.targets[graph.links]
     one_way = ~np.isin(sources * n + targets, targets * n + sources)
     drawing = Figure((4.6, 4.6))
-    ax: Any = drawing.add_subplot(aspect="equal", frame_on=False, xticks=[], yticks=[])
+    ax = drawing.add_subplot(aspect="equal", frame_on=False, xticks=[], yticks=[])
     shown = np.flatnonzero(one_way | (sources < targets))
     shown = shown[:: len(shown) // _MOST_DRAWN_LINKS + 1]
     ends = np.stack([points[sources[shown]], points[targets[shown]]], axis=1)
@@ -168,19 +180,21 @@ def graph_figure(graph: Graph) -> Figure:
     if is_small:
         _name_nodes(ax, graph.names, points)
     with warnings.catch_warnings(action="ignore"):  # about glyphs that the font lacks
-        below = ax.get_tightbbox().transformed(drawing.transFigure.inverted()).y0 - 0.02
+        box = ax.get_tightbbox()
+    assert box is not None
+    below = box.transformed(drawing.transFigure.inverted()).y0 - 0.02
     key = "orange: one-way links; grey: two-way links"
     drawing.text(0.51, below, key, ha="center", va="top", fontsize="small")
     return drawing
 
 
-def _name_nodes(ax: Any, names: Sequence[str], points: Any) -> None:
+def _name_nodes(ax: Axes, names: Sequence[str], points: Array) -> None:
     """Short names lie on their nodes. Others lie outside them, and the picture grows to fit."""
     middle, is_short = (points.min(axis=0) + points.max(axis=0)) / 2, max(map(len, names)) <= 3
     for name, point in zip(names, points, strict=True):
         away = (point - middle) / (np.hypot(*(point - middle)) or 1) if len(names) > 1 else (0, 1)
         x, y = np.multiply(away, not is_short)
-        place = {
+        place: Keywords = {
             "ha": "left" if x > 0.1 else "right" if x < -0.1 else "center",
             "va": "bottom" if y > 0.5 else "top" if y < -0.5 else "center",
         }
@@ -188,7 +202,7 @@ def _name_nodes(ax: Any, names: Sequence[str], points: Any) -> None:
             angle = np.degrees(np.arctan2(y, x)) + 180 * (x < 0)
             place = {"ha": "right" if x < 0 else "left", "va": "center", "rotation": angle}
         text = literal(textwrap.fill(name, 28))
-        offset = {"textcoords": "offset points", "rotation_mode": "anchor"}
+        offset: Keywords = {"textcoords": "offset points", "rotation_mode": "anchor"}
         ax.annotate(text, point, (11 * x, 11 * y), fontsize=8, **offset, **place)
 
 

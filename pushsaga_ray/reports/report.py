@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,17 +17,17 @@ from pushsaga_ray.reports.page import Section, page
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.record import Record, verdict
 
-_PLAIN_LINKS: dict[str, Any] = {
-    "compress": "none",
-    "link_use": 1,
-    "link_loss": 0,
-    "link_burst": None,
-}
+_PLAIN_LINKS = {"compress": "none", "link_use": 1, "link_loss": 0, "link_burst": None}
 _PLAIN_LINKS |= {"link_delay": 0, "node_use": 1}
 
 
 def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] = "report.html") -> str:
-    """Write one page that compares stored runs. `out` is its file, or a folder for it."""
+    """Write one page that compares stored runs. `out` is its file, or a folder for it.
+
+    >>> result = ps.run(data="digits", epochs=1, actors="none", quiet=True, out="runs/first")
+    >>> Path(ps.report("runs/first", out="first.html")).name
+    'first.html'
+    """
     if not folders:
         raise InputError("Name at least one run folder.")
     places = [Folder(folder) for folder in folders]
@@ -42,11 +41,9 @@ def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] = "repo
 
 
 def runs_page(runs: Mapping[str, Record]) -> str:
+    good = "converged", "finished", "stopped"
     verdicts = [
-        (
-            run.summary["status"] in ("converged", "finished", "stopped"),
-            f"{name}: {verdict(run.summary)}",
-        )
+        (run.summary["status"] in good, f"{name}: {verdict(run.summary)}")
         for name, run in runs.items()
     ]
     sections = model_sections(*runs.values()) if len(runs) == 1 else []
@@ -93,7 +90,7 @@ def links_section(runs: Mapping[str, Record]) -> Section:
     """The ratios are to a run on plain links, if there is one."""
     base = next((name for name, run in runs.items() if not _links_of(run)), None)
 
-    def cost(run: Record, column: str, shown: Callable[[Any], str] = "{:,}".format) -> str:
+    def cost(run: Record, column: str, shown: Callable[[float], str] = "{:,}".format) -> str:
         value = run.metrics[-1].get(column) or 0
         usual = runs[base].metrics[-1].get(column) if base else None
         return shown(value) + (f" ({value / usual:.3g} times)" if usual else "")
@@ -134,7 +131,7 @@ def _settings_of(run: Record) -> Mapping[str, object]:
     return {key: value for key, value in run.config.items() if key != "update" or has_order}
 
 
-def settings_section(configs: Mapping[str, Mapping[str, Any]]) -> Section:
+def settings_section(configs: Mapping[str, Mapping[str, object]]) -> Section:
     """Settings that differ between the runs come first."""
     keys = dict.fromkeys(key for config in configs.values() for key in config)
     rows = [

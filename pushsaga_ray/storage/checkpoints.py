@@ -130,7 +130,7 @@ class Checkpoints:
         with contextlib.suppress(PushSagaError):
             names = filter(_OURS.match, self._folder.names("checkpoint"))
             for name in sorted(filter(is_spent, names), reverse=True):
-                self._folder.delete(name)
+                self._folder.remove([name])
 
 
 def _hand_out(network: Network, states: dict[int, NodeState]) -> None:

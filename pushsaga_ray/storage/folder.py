@@ -12,10 +12,13 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, TYPE_CHECKING, TypeVar
 
 from pushsaga_ray.errors import InputError, RunError
 from pushsaga_ray.storage import remote
+
+if TYPE_CHECKING:
+    from pyarrow.fs import FileSystem
 
 T = TypeVar("T")
 
@@ -66,7 +69,7 @@ class Folder:
             self.path, self.is_local = str(Path(self._location).expanduser().absolute()), True
         self.path = self.path.rstrip("/")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Another process opens the store for itself, and leaves it to this one to try again."""
         state = {name: value for name, value in vars(self).items() if name != "_remote"}
         return state | {"_pauses": (), "before_change": lambda: None}
@@ -165,9 +168,6 @@ class Folder:
         with self.writing(name) as file:
             file.write(content.encode() if isinstance(content, str) else content)
 
-    def delete(self, name: str) -> None:
-        self.remove([name])
-
     def remove(self, names: Sequence[str]) -> None:
         """Delete those of these files and folders that exist."""
         self.before_change()
@@ -175,7 +175,7 @@ class Folder:
             self._try(name, "deleted", partial(self._remove, f"{self.path}/{name}"))
 
     @cached_property
-    def _remote(self) -> tuple[Any, str]:
+    def _remote(self) -> "tuple[FileSystem, str]":
         from pyarrow import fs
 
         uri = remote.with_brief_retries(self._location)
@@ -188,7 +188,7 @@ class Folder:
         return system, path
 
     @property
-    def _system(self) -> Any:
+    def _system(self) -> "FileSystem":
         return self._remote[0]
 
     def _upload(self, content: IO[bytes], path: str) -> None:

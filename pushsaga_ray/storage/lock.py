@@ -9,12 +9,12 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from typing import Any
 
 import psutil
 
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
 from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.text import Json
 
 _NAME = ".lock"
 LEASE_SECONDS = 60
@@ -97,7 +97,7 @@ class _Lease:
         self._folder.before_change = self._store.before_change
         with contextlib.suppress(PushSagaError):
             if self._is_ours():
-                self._store.delete(_NAME)
+                self._store.remove([_NAME])
 
     def _keep(self) -> None:
         while not self._done.wait(LEASE_SECONDS / 4):
@@ -127,7 +127,7 @@ class _Lease:
     def _is_ours(self) -> bool:
         return self._holder().get("id") == self._id
 
-    def _holder(self) -> dict[str, Any]:
+    def _holder(self) -> Json:
         try:
             return dict(json.loads(self._store.read(_NAME)))
         except ValueError:  # there is none, or it is damaged

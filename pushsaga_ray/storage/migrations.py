@@ -4,17 +4,15 @@ How they read their data is another matter: a stored run keeps its `reading`, wh
 `data/options.py`.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.text import Json
 
 if TYPE_CHECKING:
     from pushsaga_ray.node.problem import Problem
-
-Json = dict[str, Any]
-"""As it was read from a file."""
 
 
 def with_reading(stored: Json) -> Json:
@@ -68,10 +66,8 @@ def _from_format_2(meta: Json, flat: dict[str, Array]) -> None:
         meta["control"] = {"state": state, "policy": "preconditioned", "policy_state": plan}
         names = "P.diagonal", "P.G", "P.signs", "P.classes", "least", "unused", "diagonal"
         for i, name in enumerate(names):
-            flat[f"driver/{name}"], meta["shapes"][name] = (
-                flat[f"driver/P{i}"],
-                meta["shapes"][f"P{i}"],
-            )
+            flat[f"driver/{name}"] = flat[f"driver/P{i}"]
+            meta["shapes"][name] = meta["shapes"][f"P{i}"]
         return
     plain = {
         "first_gradient_norm": course["first_gradient_norm"],

@@ -9,12 +9,13 @@ import json
 import math
 import zipfile
 from collections.abc import Mapping, Sequence
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.text import Json
 
 NodeState = dict[str, Array]
 
@@ -60,9 +61,7 @@ def read_part(content: bytes) -> dict[int, NodeState]:
     return states
 
 
-def write_archive(
-    file: IO[bytes], meta: dict[str, Any], pieces: Mapping[str, Sequence[Array]]
-) -> None:
+def write_archive(file: IO[bytes], meta: Json, pieces: Mapping[str, Sequence[Array]]) -> None:
     """Each entry is its pieces, flat and one after another. Joining them would take memory."""
     text = np.frombuffer(json.dumps(meta | {"entries": list(pieces)}).encode(), np.uint8)
     with zipfile.ZipFile(file, "w") as archive:
@@ -76,7 +75,7 @@ def write_archive(
                     entry.write(flat.view("u1").data)
 
 
-def read_archive(content: bytes) -> tuple[dict[str, Any], dict[str, Array]]:
+def read_archive(content: bytes) -> tuple[Json, dict[str, Array]]:
     try:
         with np.load(io.BytesIO(content)) as archive:
             arrays = dict(archive)

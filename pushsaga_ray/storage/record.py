@@ -7,7 +7,7 @@ import math
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import IO
 
 import numpy as np
 import tomli_w
@@ -16,9 +16,8 @@ from pushsaga_ray.errors import InputError, counted, size_text
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.inference.coefficients import read_rows
 from pushsaga_ray.storage.folder import Folder, require_known_format
-from pushsaga_ray.text import inert
-
-Row = dict[str, Any]
+from pushsaga_ray.text import Json, inert
+from pushsaga_ray.usercode import Keywords
 
 RUN_FILES = (
     *("config.toml", "metrics.csv", "summary.json", "model.npz", "state_dict.pt", "graph.npz"),
@@ -31,11 +30,11 @@ _WHOLE = ("epoch", "round", "bytes_sent", "gradient_evaluations")
 
 @dataclass(frozen=True)
 class Record:
-    config: dict[str, Any]
-    summary: dict[str, Any]
-    metrics: list[Row]
+    config: Json
+    summary: Json
+    metrics: list[Json]
     graph: Graph
-    coefficients: Sequence[Row] = ()
+    coefficients: Sequence[Json] = ()
 
     def column(self, name: str) -> np.ndarray:
         """One column of the metrics, with NaN where it is empty."""
@@ -43,7 +42,7 @@ class Record:
 
     def save(self, folder: Folder) -> None:
         graph = self.graph
-        arrays: dict[str, Any] = {} if graph.positions is None else {"positions": graph.positions}
+        arrays: Keywords = {} if graph.positions is None else {"positions": graph.positions}
         arrays |= {name: getattr(graph, name) for name in ("names", "sources", "targets", "phases")}
         with folder.writing("graph.npz") as file:
             np.savez_compressed(file, **arrays)
@@ -78,7 +77,7 @@ class Record:
         return cls(read_config(folder), summary, metrics, graph, coefficients)
 
 
-def verdict(summary: dict[str, Any]) -> str:
+def verdict(summary: Json) -> str:
     """How the run ended, in a line or two."""
     figures = {
         "gap {:.2g}": summary["gap"],
@@ -104,29 +103,29 @@ def event_files(folder: Folder) -> list[str]:
     return [name for name in folder.names(EVENTS) if name.endswith(EVENTS_SUFFIX)]
 
 
-def write_config(folder: Folder, config: Mapping[str, Any], name: str = "config.toml") -> None:
+def write_config(folder: Folder, config: Mapping[str, object], name: str = "config.toml") -> None:
     folder.write(name, tomli_w.dumps(config))
 
 
-def read_config(folder: Folder, name: str = "config.toml") -> dict[str, Any]:
+def read_config(folder: Folder, name: str = "config.toml") -> Json:
     try:
         return tomllib.loads(folder.read(name).decode("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise InputError(f"{folder}/{name} is not valid TOML: {error}.") from None
 
 
-def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+def as_csv(rows: Sequence[Mapping[str, object]]) -> str:
     names = list(dict.fromkeys(name for row in rows for name in row))
     text = io.StringIO()
     write_rows(text, [names, *([row.get(name) for name in names] for row in rows)])
     return text.getvalue()
 
 
-def write_rows(file: Any, rows: Iterable[Iterable[Any]]) -> None:
+def write_rows(file: IO[str], rows: Iterable[Iterable[object]]) -> None:
     """CSV in which text stays text."""
     csv.writer(file, lineterminator="\n").writerows(map(inert, row) for row in rows)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """JSON has no NaN."""
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -6,7 +6,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import SupportsFloat
 
 from tensorboardX.event_file_writer import EventsWriter
 from tensorboardX.proto.event_pb2 import Event
@@ -26,7 +26,7 @@ class TensorBoard(Observer):
     def __init__(self, folder: Folder) -> None:
         self._folder, self._scratch = folder, tempfile.TemporaryDirectory()
         self._place = Path(f"{folder.path}/{EVENTS}" if folder.is_local else self._scratch.name)
-        self._writer: Any = None
+        self._writer: EventsWriter = None
         self._flushed = -math.inf
 
     def begin(self, history: Sequence[Row]) -> None:
@@ -49,7 +49,7 @@ class TensorBoard(Observer):
     def _write(self, rows: Sequence[Row]) -> None:
         for row in rows:
             for name, value in row.items():
-                if value is not None and name != "epoch":
+                if isinstance(value, SupportsFloat) and name != "epoch":
                     summary = scalar(name, float(value))
                     event = Event(wall_time=time.time(), step=row["epoch"], summary=summary)
                     self._writer.write_event(event)

@@ -136,12 +136,13 @@ class _OfNodes(EachNode[T], Generic[T]):
 
 def _use_scale(block: Block, scale: float) -> int:
     """Gives the number of test rows that the loss ignores."""
-    _costs(block).use_scale(scale)
+    _costs(block).scale = scale
     return _costs(block).ignored(block.test.shards) if block.test else 0
 
 
 def _use_buffers(block: Block, pooled: Array) -> None:
-    _costs(block).use_buffers(pooled)
+    """For evaluation. Training goes on with each node's own."""
+    _costs(block).buffers.pooled = pooled
 
 
 def _costs(block: Block) -> TorchCosts:

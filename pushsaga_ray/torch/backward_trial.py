@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.torch.code import Tree, holding, main_output, users_code
+from pushsaga_ray.torch.code import holding, main_output, users_code
+from pushsaga_ray.torch.data.batches import Tree
 from pushsaga_ray.torch.hooks import hooked
 from pushsaga_ray.torch.module import TorchModule
 

@@ -6,18 +6,17 @@ import os
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
+from pushsaga_ray.torch.data.batches import Tree
 from pushsaga_ray.torch.hooks import carry, hooks_of
 from pushsaga_ray.usercode import imported
 
-Tree: TypeAlias = Any
-"""What a module takes or returns: a tensor, or tensors in whatever containers its author chose."""
 T = TypeVar("T")
 
 
@@ -29,11 +28,10 @@ def users_code(kind: type[PushSagaError] = RunError, doing: str = "") -> Iterato
     except PushSagaError:
         raise
     except Exception as error:
-        ours = (os.path.dirname(torch.__file__), os.path.dirname(os.path.dirname(__file__)), "<fr")
-        frames = [
-            f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)
-        ]
-        frames = [f for f in frames if not f.filename.startswith(os.path.dirname(os.__file__))]
+        ours = (os.path.dirname(torch.__file__), os.path.dirname(os.path.dirname(__file__)))
+        skipped = (*ours, os.path.dirname(os.__file__), "<fr")
+        trace = traceback.extract_tb(error.__traceback__)
+        frames = [frame for frame in trace if not frame.filename.startswith(skipped)]
         where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
         raise kind(
             f"{doing or 'The model failed'}{where}: {type(error).__name__}: {error}"
@@ -103,12 +101,14 @@ def copied(module: nn.Module) -> nn.Module:
     carry(module, hooks)
     for layer in filter(parametrize.is_parametrized, module.modules()):
         # torch gives such a layer a class that refuses pickling and refers to the original.
-        weights = {
-            name: property(lambda self, name=name: self.parametrizations[name]())  # type: ignore[misc]
-            for name in layer.parametrizations  # type: ignore[union-attr]
-        }
+        names = cast(nn.ModuleDict, layer.parametrizations)
+        weights = {name: _parametrized(name) for name in names}
         layer.__class__ = type(type(layer).__name__, type(layer).__bases__, weights)
     return module
+
+
+def _parametrized(name: str) -> property:
+    return property(lambda layer: layer.parametrizations[name]())
 
 
 def in_precision(tensor: Tensor, dtype: torch.dtype, device: str = "cpu") -> Tensor:
@@ -120,7 +120,8 @@ def in_precision(tensor: Tensor, dtype: torch.dtype, device: str = "cpu") -> Ten
 
 def converted(module: nn.Module, dtype: torch.dtype) -> nn.Module:
     """The same module on the CPU. `Module.to` would drop imaginary parts."""
-    module._apply(lambda tensor: in_precision(tensor, dtype))  # type: ignore[no-untyped-call]
+    apply: Callable[..., object] = module._apply  # torch leaves it untyped
+    apply(lambda tensor: in_precision(tensor, dtype))
     return module
 
 

@@ -21,7 +21,8 @@ from pushsaga_ray.errors import InputError
 from pushsaga_ray.gradients.interface import Evaluation
 from pushsaga_ray.models.rows import DenseRows, Rows, Shards, SparseRows
 from pushsaga_ray.torch.buffers import Buffers
-from pushsaga_ray.torch.code import Tree, as_real, autograd_on, require_device, users_code
+from pushsaga_ray.torch.code import as_real, autograd_on, require_device, users_code
+from pushsaga_ray.torch.data.batches import Tree
 from pushsaga_ray.torch.data.items import BlockItems
 from pushsaga_ray.torch.hooks import hooked, hooks_of
 from pushsaga_ray.torch.module import TorchModule
@@ -57,7 +58,8 @@ class TorchCosts:
         torch.set_num_threads(threads)
         self._model = model.on_device()
         assert self._model.loss is not None
-        self._loss, self._scale = self._model.loss, 1.0
+        self._loss, self.scale = self._model.loss, 1.0
+        """`scale` is the factor that makes the loss on all rows of a mean over them."""
         self._rows, self._shards, self._seed = rows, shards, seed
         self._batch_size, self._evaluate_rows = batch_size, evaluate_rows
         self._at_once = model.rows_at_once(batch_size, isinstance(rows, DenseRows))
@@ -147,14 +149,9 @@ class TorchCosts:
     def node_buffers(self) -> list[Array]:
         return list(self.buffers.current)
 
-    def use_buffers(self, pooled: Array) -> None:
-        """For evaluation. Training goes on with each node's own."""
-        self.buffers.pooled = pooled
-
     def masses(self) -> list[float]:
         """Each node's mean of weight × mass over its rows."""
-        shards, masses = self._shards, []
-        rows = self._rows
+        shards, rows, masses = self._shards, self._rows, []
         for members in _by_node(shards):
             total = 0.0
             for chunk in _chunks(members, self._at_once):
@@ -169,10 +166,6 @@ class TorchCosts:
     def ignored(self, shards: Shards) -> int:
         """The number of these rows whose label is the loss's `ignore_index`."""
         return int(self._is_ignored(shards.labels).sum())
-
-    def use_scale(self, scale: float) -> None:
-        """The factor that makes the loss on all rows of a mean over them."""
-        self._scale = scale
 
     def _dealt(self, i: int, turn: int) -> Array:
         """Node i's rows, in their order for this pass over them."""
@@ -248,7 +241,7 @@ class TorchCosts:
         return Batch(
             self._model.inputs(inputs, self._model.device, is_flat),
             self._loss.target(shards.labels[members] if target is None else target),
-            self._tensor(shards.weights[members]) * self._tensor(scale * self._scale),
+            self._tensor(shards.weights[members]) * self._tensor(scale * self.scale),
         )
 
     @contextmanager

@@ -10,14 +10,17 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal
+from operator import itemgetter
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.torch.code import Tree, main_output, mapped
+from pushsaga_ray.torch.code import main_output, mapped
+from pushsaga_ray.torch.data.batches import Tree
+from pushsaga_ray.usercode import Keywords
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Loss:
     """For each class, what stands for it in the target."""
     ignored: tuple[int, ...] = ()
     """The class, if any, whose label is the `ignore_index`."""
-    options: dict[str, Any] = field(default_factory=dict)
+    options: Keywords = field(default_factory=dict)
     """The `weight` and `ignore_index` that decide a row's mass, where that is not 1."""
     route: Literal["unreduced", "rows", "batches"] = "batches"
     """A function without reduction; one that `vmap` applies to each row; or any other."""
@@ -45,7 +48,8 @@ class Loss:
         if not isinstance(self.function, nn.Module) and self.route != "unreduced":
             return self
         function, options, targets = self.function, self.options, self.targets
-        function = copy.deepcopy(function).to(device) if self.route != "unreduced" else function  # type: ignore[attr-defined]
+        if isinstance(function, nn.Module) and self.route != "unreduced":
+            function = copy.deepcopy(function).to(device)
         if isinstance(function, partial):
             function = partial(function.func, **mapped(lambda t: t.to(device), function.keywords))
         options, targets = mapped(lambda t: t.to(device), (options, targets))
@@ -101,4 +105,4 @@ class Loss:
 
     def row_by_row(self, output: Tree, target: Tensor) -> list[Tensor]:
         rows = [slice(r, r + 1) for r in range(len(target))]
-        return [self.summed(mapped(lambda t, r=r: t[r], output), target[r]) for r in rows]  # type: ignore[misc]
+        return [self.summed(mapped(itemgetter(r), output), target[r]) for r in rows]

@@ -18,9 +18,11 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from pushsaga_ray.errors import InputError, some, unknown
-from pushsaga_ray.torch.code import Tree, converted, main_output, mapped, users_code
+from pushsaga_ray.torch.code import converted, main_output, mapped, users_code
+from pushsaga_ray.torch.data.batches import Tree
 from pushsaga_ray.torch.loss import Loss
 from pushsaga_ray.torch.readout import Readout, last_operation
+from pushsaga_ray.usercode import Keywords
 
 LOSSES = {"cross-entropy": functional.cross_entropy, "mse": functional.mse_loss}
 
@@ -42,7 +44,7 @@ class Call(NamedTuple):
     """A call of one of torch's losses."""
 
     name: str = ""
-    options: dict[str, Any] = {}  # noqa: RUF012
+    options: Keywords = {}  # noqa: RUF012
     has_output: bool = False
     """Whether it was given the module's output itself."""
     has_target: bool = False
@@ -68,14 +70,14 @@ class Spread(nn.Module):
         return self.loss(*output) if self.name.startswith("triplet") else self.loss(*output, target)
 
 
-def ignored_label(loss: Any, classes: Sequence[Any]) -> bool:
+def ignored_label(loss: object, classes: Sequence[object]) -> bool:
     """Whether one of the labels is an `ignore_index` that needs no output of its own."""
     ignored = _option(loss, "ignore_index", -100)
     return ignored in classes and {*classes} - {ignored} == {*range(len(classes) - 1)}
 
 
 def tried_loss(
-    source: Any, output: Tree, classes: Sequence[Any] | None, columns: Tensor | None
+    source: object, output: Tree, classes: Sequence[Any] | None, columns: Tensor | None
 ) -> tuple[Loss, Readout]:
     """`output` is the module's for two rows, and `columns` their target if it has several."""
     main = main_output(output)
@@ -226,7 +228,7 @@ def _seen(loss: Loss, output: Tree, target: Tensor) -> Call:
     """The first of torch's losses that the function calls, even if that call fails."""
     calls = []
 
-    def holds(arguments: Sequence[Any], ours: Tensor) -> bool:
+    def holds(arguments: Sequence[object], ours: Tensor) -> bool:
         place = ours.untyped_storage().data_ptr()
         return any(
             isinstance(a, Tensor) and (a.untyped_storage().data_ptr() == place or _is_cast(a, ours))
@@ -235,8 +237,12 @@ def _seen(loss: Loss, output: Tree, target: Tensor) -> Call:
 
     class Spy(TorchFunctionMode):
         def __torch_function__(
-            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
+            self,
+            func: Callable[..., object],
+            types: object,
+            args: Sequence[object] = (),
+            kwargs: Keywords | None = None,
+        ) -> object:
             if getattr(func, "__name__", "") in _FORMS:
                 has_output = holds(args[:1], main_output(output))
                 calls.append(Call(func.__name__, kwargs or {}, has_output, holds(args[1:], target)))
@@ -255,7 +261,7 @@ def _is_close(a: Tensor, b: Tensor) -> bool:
     return bool(torch.isclose(a.double(), b.double(), rtol=1e-5, atol=1e-9, equal_nan=True))
 
 
-def _option(loss: Any, name: str, default: Any) -> Any:
+def _option(loss: object, name: str, default: int) -> Any:
     return getattr(loss, "keywords", {}).get(name, getattr(loss, name, default))
 
 

@@ -17,7 +17,6 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.chunks import spans
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.torch.code import (
-    Tree,
     as_real,
     autograd_on,
     copied,
@@ -29,6 +28,7 @@ from pushsaga_ray.torch.code import (
     users_code,
     with_rows,
 )
+from pushsaga_ray.torch.data.batches import Tree
 from pushsaga_ray.torch.hooks import attach
 from pushsaga_ray.torch.loss import Loss
 from pushsaga_ray.torch.readout import Readout
@@ -43,7 +43,7 @@ class TorchModule:
     A complex entry takes two places in z.
 
     Buffers that change in training, such as BatchNorm's, make a second flat vector, of which each
-    node has its own. `torch_trial.py` finds out what the fields hold.
+    node has its own. `trial.py` finds out what the fields hold.
     """
 
     module: nn.Module
@@ -95,10 +95,8 @@ class TorchModule:
     @cached_property
     def frozen_digest(self) -> str:
         """Of the parameters that are not trained, and so not stored. Empty if there are none."""
-        digest, frozen = (
-            hashlib.sha256(),
-            [p for p in self.module.parameters() if not p.requires_grad],
-        )
+        digest = hashlib.sha256()
+        frozen = [p for p in self.module.parameters() if not p.requires_grad]
         for parameter in frozen:
             digest.update(parameter.cpu().contiguous().numpy().tobytes())
         return digest.hexdigest() if frozen else ""

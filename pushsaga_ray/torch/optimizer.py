@@ -22,6 +22,7 @@ from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
 from pushsaga_ray.torch.code import autograd_on, called, users_code
 from pushsaga_ray.torch.optimizer_state import SCHEDULED, OptimizerState
+from pushsaga_ray.usercode import Keywords
 
 _FAILED = "The optimizer or its scheduler failed"
 
@@ -33,7 +34,7 @@ class Recipe:
     model: Any
     factory: Callable[..., optim.Optimizer]
     """Takes the parameters; or the module, if its first argument is called `module` or `model`."""
-    scheduler: Callable[..., Any] | None
+    scheduler: Callable[..., lr_scheduler.LRScheduler] | None
     step: float | None
     """In place of the first group's `lr`. Other groups keep their ratio to it."""
     epochs: int
@@ -71,8 +72,8 @@ class Recipe:
         """The first group's `lr`, and whether the scheduler moves after every round."""
         z = torch.zeros(self.model.size)
         with users_code(InputError, _FAILED):
-            plan = ScheduleReplay(self, self.optimizer(z, z))
-        return plan.step, plan.by_round
+            schedule = ScheduleReplay(self, self.optimizer(z, z))
+        return schedule.step, schedule.by_round
 
     def _parts(self, z: Tensor) -> dict[str, Tensor]:
         return self.model.parameters(z) if hasattr(self.model, "module") else {"z": z}
@@ -81,10 +82,10 @@ class Recipe:
         """A module that holds these parameters, and shares all other tensors with the model."""
         if not hasattr(self.model, "module"):
             return nn.ParameterDict(parameters)
-        module = self.model.module
+        module: nn.Module = self.model.module
         shared = {id(tensor): tensor for tensor in (*module.parameters(), *module.buffers())}
         own = {id(module.get_parameter(name)): part for name, part in parameters.items()}
-        return copy.deepcopy(module, shared | own)  # type: ignore[no-any-return]
+        return copy.deepcopy(module, shared | own)
 
 
 class ScheduleReplay:
@@ -109,7 +110,7 @@ class ScheduleReplay:
             self._scheduler, lr_scheduler.OneCycleLR | lr_scheduler.CyclicLR
         )
 
-    def at(self, k: int, alpha: float) -> list[dict[str, Any]]:
+    def at(self, k: int, alpha: float) -> list[Keywords]:
         self.round = k
         due = k if self.by_round else int((k + 1e-6) / self._recipe.rounds_an_epoch)
         while self._scheduler is not None and self._moves < due:
@@ -136,17 +137,17 @@ class Optimized(Direction):
         """A copy of one node's w, since an optimiser may change the gradient in place."""
         self._optimizers: dict[int, optim.Optimizer] = {}
         with users_code(InputError, _FAILED):
-            self._plan = ScheduleReplay(recipe, self._new(0))
+            self._schedule = ScheduleReplay(recipe, self._new(0))
             trial = self._new(0)
-            _step(trial, self._plan.at(0, self._plan.step))
+            _step(trial, self._schedule.at(0, self._schedule.step))
         self._state = OptimizerState(trial, len(self.d))
 
     @autograd_on()
     def update(self, k: int, alpha: float) -> None:
         with users_code(doing=_FAILED):
-            if k < self._plan.round:
-                self._plan = ScheduleReplay(self._recipe, self._new(0))
-            options = self._plan.at(k, alpha)
+            if k < self._schedule.round:
+                self._schedule = ScheduleReplay(self._recipe, self._new(0))
+            options = self._schedule.at(k, alpha)
             for i in range(len(self.d)):
                 optimizer = self._ready(i, options)
                 x, d, shrink = self._x[i], self._d[i], float(1 / self._y[i, 0])
@@ -159,7 +160,7 @@ class Optimized(Direction):
     def memory(self) -> dict[str, list[Array]]:
         return {"optimizer": list(self._state.rows)}
 
-    def _ready(self, i: int, options: list[dict[str, Any]]) -> optim.Optimizer:
+    def _ready(self, i: int, options: list[Keywords]) -> optim.Optimizer:
         """Node i's optimiser: a new one at a fresh start, and else one that holds its state."""
         if not self._state.has(i):
             self._optimizers[i] = self._new(i)
@@ -176,7 +177,7 @@ class Optimized(Direction):
         return self._recipe.optimizer(self._d[i], self._gradient)
 
 
-def _step(optimizer: optim.Optimizer, options: list[dict[str, Any]]) -> None:
+def _step(optimizer: optim.Optimizer, options: list[Keywords]) -> None:
     for group, own in zip(optimizer.param_groups, options, strict=True):
         group.update(own)
     optimizer.step()

@@ -1,17 +1,19 @@
 """The state of any torch optimiser, kept in a row of bytes for each node: no pickle, no copy."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor, optim
 
 from pushsaga_ray.errors import InputError
+from pushsaga_ray.torch.data.batches import Tree
 
 SCHEDULED = ("lr", "momentum", "betas", "weight_decay")
 """The options of a group that a scheduler may set, and that therefore are no state."""
 _LINE = 64
+Entry = tuple[Tree, object]
+"""A dict or a list, and a key into it."""
 
 
 class OptimizerState:
@@ -45,7 +47,7 @@ class OptimizerState:
             old = holder[key]
             holder[key] = view if isinstance(old, Tensor) else _as_number(view.item(), old)
 
-    def _pairs(self, node: int, optimizer: optim.Optimizer) -> Iterator[tuple[Any, Tensor]]:
+    def _pairs(self, node: int, optimizer: optim.Optimizer) -> Iterator[tuple[Entry, Tensor]]:
         entries = list(_entries(optimizer))
         if len(entries) != len(self._views[node]):
             raise InputError(
@@ -55,7 +57,7 @@ class OptimizerState:
         return zip(entries, self._views[node], strict=True)
 
 
-def _entries(optimizer: optim.Optimizer) -> Iterator[tuple[Any, Any]]:
+def _entries(optimizer: optim.Optimizer) -> Iterator[Entry]:
     """Where each tensor and number of the state is held, in an order that all copies share."""
     yield from _within(optimizer.state, list(optimizer.state))
     for group in optimizer.param_groups:
@@ -63,7 +65,7 @@ def _entries(optimizer: optim.Optimizer) -> Iterator[tuple[Any, Any]]:
         yield from _within(group, [key for key in group if key not in fixed])
 
 
-def _within(holder: Any, keys: Any) -> Iterator[tuple[Any, Any]]:
+def _within(holder: Tree, keys: Iterable[object]) -> Iterator[Entry]:
     for key in keys:
         value = holder[key]
         if isinstance(value, dict | list):
@@ -72,9 +74,9 @@ def _within(holder: Any, keys: Any) -> Iterator[tuple[Any, Any]]:
             yield holder, key
 
 
-def _as_tensor(value: Any) -> Tensor:
+def _as_tensor(value: Tensor | float) -> Tensor:
     return value.detach() if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
 
 
-def _as_number(value: float, like: Any) -> Any:
+def _as_number(value: float, like: float) -> float:
     return type(like)(value) if value.is_integer() else value

@@ -52,9 +52,8 @@ def optimizer_for(
         return imported(optimizer, "--optimizer"), None
     named, beta = OPTIMIZERS[optimizer], _MOMENTUM if momentum is None else momentum
     decay = named.weight_decay if weight_decay is None else weight_decay
-    return partial(_named, name=optimizer, beta=beta, decay=decay), float(
-        f"{named.step(plain_step, beta):.1e}"
-    )
+    step = float(f"{named.step(plain_step, beta):.1e}")
+    return partial(_named, name=optimizer, beta=beta, decay=decay), step
 
 
 def scheduler_for(schedule: str | Callable[..., object]) -> Callable[..., object] | None:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pushsaga_ray.torch.code import Tree, main_output
+from pushsaga_ray.torch.code import main_output
+from pushsaga_ray.torch.data.batches import Tree
 
 _KEEP_VALUES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "Reshape", "Clone", "Unsafe")
 

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +14,6 @@ from pushsaga_ray.data.schema.schema import Schema
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.torch.backward_trial import tried_backward
 from pushsaga_ray.torch.code import (
-    Tree,
     autograd_on,
     converted,
     copied,
@@ -24,7 +22,7 @@ from pushsaga_ray.torch.code import (
     mapped,
     users_code,
 )
-from pushsaga_ray.torch.data.batches import made_up
+from pushsaga_ray.torch.data.batches import Layout, Tree, made_up
 from pushsaga_ray.torch.loss_trial import ignored_label, tried_loss
 from pushsaga_ray.torch.module import TorchModule
 from pushsaga_ray.torch.readout import Readout
@@ -169,7 +167,7 @@ def _varied(blank: Tree) -> Tree:
     return varied
 
 
-def _made_up_target(layout: list[Any] | None) -> Tensor | None:
+def _made_up_target(layout: Layout | None) -> Tensor | None:
     """Two rows: shares that add up to 1, or a single 1 among zeros."""
     if layout is None:
         return None

@@ -8,8 +8,9 @@ from ray.tune.schedulers import TrialScheduler
 from ray.util.queue import Empty, Queue
 
 from pushsaga_ray.errors import PushSagaError, RunError
+from pushsaga_ray.text import Json
 from pushsaga_ray.tuning.store import beside_the_driver
-from pushsaga_ray.tuning.trials import Job, Outcome, run_trials
+from pushsaga_ray.tuning.trials import Job, run_trials
 
 _SECONDS_TO_STOP = 10.0
 """For Tune to end its trials, and give back what it has set aside for them."""
@@ -19,7 +20,7 @@ def run_trials_remotely(
     numbers: Sequence[int],
     job: Job,
     scheduler: TrialScheduler | None,
-    record: Callable[[int, Outcome], None],
+    record: Callable[[int, Json], None],
 ) -> None:
     """Like `run_trials`. Tune's own client mode would call `record` on the cluster."""
     placed = {"num_cpus": 0, "scheduling_strategy": beside_the_driver()}

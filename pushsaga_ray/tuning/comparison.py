@@ -2,9 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.reports import plots
@@ -65,7 +68,7 @@ class Comparison:
         self.metric = "gap" if has_gap else "objective"
         self.curves = [Curve.of(seeds, self.metric) for seeds in winners]
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[dict[str, object]]:
         """The numbers of the figure."""
         return [
             {"method": curve.method, "setting": curve.setting, "step_size": curve.step}
@@ -81,7 +84,7 @@ class Comparison:
             for k, epoch in enumerate(curve.epochs)
         ]
 
-    def figure(self) -> Any:
+    def figure(self) -> Figure:
         figure, axes = plots.panels(len(COSTS))
         for ax, cost in zip(axes, COSTS, strict=True):
             lines = self._draw(ax, cost)
@@ -100,7 +103,7 @@ class Comparison:
             filter(None, [curve.method, curve.setting, f"α = {curve.step:.3g}", ending])
         )
 
-    def _styles(self) -> list[dict[str, Any]]:
+    def _styles(self) -> list[plots.Style]:
         """Colours tell methods apart, and dashes the rows of one. A single method has colours."""
         names = [curve.method for curve in self.curves]
         if len(set(names)) == 1 < len(names):
@@ -115,7 +118,7 @@ class Comparison:
             found.append(style[name] | {"linestyle": plots.DASHES[dashes % len(plots.DASHES)]})
         return found
 
-    def _draw(self, ax: Any, cost: str) -> list[Any]:
+    def _draw(self, ax: Axes, cost: str) -> list[Line2D]:
         start = max(curve.high[0] for curve in self.curves)
         floor = plots.LEAST_GAP if self.metric == "gap" else -np.inf
         lines, lowest = [], np.inf

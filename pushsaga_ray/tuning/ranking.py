@@ -4,13 +4,13 @@ import math
 import statistics
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.graphs.graph import Graph
+from pushsaga_ray.text import Json
 
 TUNED = ("step_size", "step_decay", "batch_size", "arguments")
 """A sweep finds the best of these. Every other setting that varies makes a row of its table."""
@@ -19,12 +19,12 @@ TUNED = ("step_size", "step_decay", "batch_size", "arguments")
 @dataclass
 class Trial:
     number: int
-    labels: dict[str, Any]
+    labels: dict[str, object]
     """The values of the settings that vary; a Python object is named by its position."""
     settings: Settings
     graph: Graph
-    outcome: dict[str, Any] = field(default_factory=dict)
-    history: list[dict[str, Any]] = field(default_factory=list)
+    outcome: Json = field(default_factory=dict)
+    history: list[Json] = field(default_factory=list)
     """The rows of its metrics.csv, if it ran to its end."""
 
     @property

@@ -1,7 +1,7 @@
 """What a trial asks Ray for."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ray.tune import PlacementGroupFactory
 
@@ -10,6 +10,7 @@ from pushsaga_ray.cluster.capacity import cluster_capacity, settled_capacity
 from pushsaga_ray.cluster.placement import pinned_bundles
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError
+from pushsaga_ray.usercode import Keywords
 
 PLACED_BY = ("device", "actors", "shards", "pin", "transport")
 """The options that a request looks at."""
@@ -39,13 +40,13 @@ class TrialResources(NamedTuple):
         room = 0.9 * max(host.free.memory for host in hosts)
         return cls(cpus or int(capacity.more_cpus > 0), int(max(min(memory, room), 1)))
 
-    def request(self, options: Mapping[str, Any]) -> PlacementGroupFactory:
+    def request(self, options: Keywords) -> PlacementGroupFactory:
         own = {"CPU": self.cpus, "memory": self.memory}
         return gpu_request(options, own) or PlacementGroupFactory([own])
 
 
 def gpu_request(
-    options: Mapping[str, Any], own: Mapping[str, float] | None = None
+    options: Keywords, own: Mapping[str, float] | None = None
 ) -> PlacementGroupFactory | None:
     """One GPU beside a trial's `own` resources, or None if its run needs none.
 

@@ -4,16 +4,22 @@ import math
 import statistics
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pushsaga_ray.errors import RunError, counted, printable, size_text
 from pushsaga_ray.graphs.spectrum import graph_constants
 from pushsaga_ray.reports.page import Section, page, text_table
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.record import as_csv, write_config
+from pushsaga_ray.text import Json
 from pushsaga_ray.tuning.ranking import TUNED, Trial, grouped, rank, winners
+from pushsaga_ray.usercode import Keywords
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from pushsaga_ray.reports.plots import Style
     from pushsaga_ray.tuning.comparison import Comparison
 
 _CAPTION = (
@@ -32,12 +38,12 @@ class SweepResult:
         return printable("\n".join([*lines, f"Saved in {self.out}"] if self.out else lines))
 
     @cached_property
-    def table(self) -> list[dict[str, Any]]:
+    def table(self) -> list[Json]:
         """A row for each topology and method, the best first. Figures are medians over seeds."""
         return [_row(seeds) for seeds in winners(self.all_trials)]
 
     @property
-    def trials(self) -> list[dict[str, Any]]:
+    def trials(self) -> list[Json]:
         """Every trial, the best first."""
         ranked = sorted(self.all_trials, key=lambda trial: rank([trial]))
         return [{"trial": t.number} | t.outcome | {"status": t.status} | t.labels for t in ranked]
@@ -48,7 +54,7 @@ class SweepResult:
         return [f"Trial {t.number} ({t.key(())}) failed: {t.outcome['error']}" for t in failed]
 
     @property
-    def best(self) -> dict[str, Any] | None:
+    def best(self) -> Keywords | None:
         """The options of the best trial, for `run`. None if every trial diverged or failed."""
         return None if self._best is None else dict(self._best.settings)
 
@@ -62,13 +68,13 @@ class SweepResult:
             f"{counted(outcome['epoch'], 'epoch')}, at {outcome['score']:.3g}."
         )
 
-    def comparison(self) -> Any:
+    def comparison(self) -> "Figure":
         """Each row's gap at its best step, with a band over the seeds, against four costs."""
         if self._comparison is None:
             raise RunError("No trial has a history to draw: each failed, or is of format 1.")
         return self._comparison.figure()
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """For each row, the epochs to the tolerance, and where each step ended."""
         from pushsaga_ray.reports import plots
 
@@ -109,10 +115,9 @@ class SweepResult:
             folder.write("comparison.png", image)
             folder.write("comparison.pdf", plots.pdf(drawing))
             folder.write("comparison.csv", as_csv(self._comparison.rows()))
-            absent = len(self.table) - len(self._comparison.curves)
-            caption = _CAPTION + f" {counted(absent, 'row')} left out, for lack of a history." * (
-                absent > 0
-            )
+            caption = _CAPTION
+            if absent := len(self.table) - len(self._comparison.curves):
+                caption += f" {counted(absent, 'row')} left out, for lack of a history."
             sections.append(Section("Comparison", image, text=[caption]))
         if self._best is not None:
             write_config(folder, self._best.settings.stored())
@@ -135,7 +140,7 @@ class SweepResult:
         trial = min(winners(self.all_trials)[0], key=lambda trial: rank([trial]))
         return None if rank([trial])[0] else trial
 
-    def _readable(self) -> list[dict[str, Any]]:
+    def _readable(self) -> list[Json]:
         rows = []
         for row in map(dict, self.table):
             low, high = row.pop("epochs_low"), row.pop("epochs_high")
@@ -147,18 +152,18 @@ class SweepResult:
         return rows
 
 
-def _mark_step(ax: Any, place: int, seeds: list[Trial], style: dict[str, Any]) -> None:
+def _mark_step(ax: "Axes", place: int, seeds: list[Trial], style: "Style") -> None:
     step = statistics.median(trial.outcome["step_size"] for trial in seeds)
     if epochs := [trial.outcome["epoch"] for trial in seeds if trial.status == "converged"]:
         ax.plot(step, place, **style)
-        label = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
+        label: Keywords = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
         ax.annotate(f"{statistics.median(epochs):g}", (step, place), (0, 5), **label)
     else:
         was_stopped = all(trial.status == "stopped" for trial in seeds)
         ax.plot(step, place, color="#999", marker="o" if was_stopped else "x", fillstyle="none")
 
 
-def _row(seeds: list[Trial]) -> dict[str, Any]:
+def _row(seeds: list[Trial]) -> Json:
     first = seeds[0]
     reached = [trial.outcome for trial in seeds if trial.status == "converged"]
     epochs = [outcome["epoch"] for outcome in reached]
@@ -172,7 +177,7 @@ def _row(seeds: list[Trial]) -> dict[str, Any]:
     except RunError:
         gap = psi = math.nan
     topology = first.settings.topology
-    row = {"topology": topology if isinstance(topology, str) else "given"}
+    row: Json = {"topology": topology if isinstance(topology, str) else "given"}
     row |= {k: v for k, v in first.labels.items() if k not in ("seed", "step_size")}
     return row | {
         "edges": first.graph.edges,

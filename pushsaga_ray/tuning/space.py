@@ -12,20 +12,21 @@ from pushsaga_ray.config.parsing import as_arguments
 from pushsaga_ray.config.settings import check_keys
 from pushsaga_ray.errors import InputError, unknown
 from pushsaga_ray.methods.catalog import as_algorithm, method_of
+from pushsaga_ray.usercode import Keywords
 
 MOST_UNCONFIRMED = 200
 _TAKE_A_LIST = ("classes", "drop", "categorical", "missing", "shards", "sample_weight")
 _ARGUMENT = "arguments."
-Draw = Callable[[Generator], Any]
+Draw = Callable[[Generator], object]
 
 
 class Space(NamedTuple):
-    fixed: dict[str, Any]
-    trials: list[dict[str, Any]]
+    fixed: Keywords
+    trials: list[Keywords]
     """Each trial's values of the settings that vary."""
 
 
-def expand(options: Mapping[str, Any], samples: int = 1, large: bool = False) -> Space:
+def expand(options: Keywords, samples: int = 1, large: bool = False) -> Space:
     """A list is a grid, and a table such as {loguniform = [0.1, 10]} is a distribution.
 
     Every point of the grid gets the same `samples` draws, so that none has better luck.
@@ -33,7 +34,8 @@ def expand(options: Mapping[str, Any], samples: int = 1, large: bool = False) ->
     check_keys(options)
     fixed, grids, draws = {}, {}, {}
     own = {_ARGUMENT + k: v for k, v in as_arguments(options.get("arguments", {})).items()}
-    for name, value in ({k: v for k, v in options.items() if k != "arguments"} | own).items():
+    given: Keywords = {k: v for k, v in options.items() if k != "arguments"} | own
+    for name, value in given.items():
         if _is_grid(name, value):
             value = {"grid": list(value)}
         if hasattr(value, "sample") and hasattr(value, "sampler"):  # one of Tune's own
@@ -62,7 +64,7 @@ def expand(options: Mapping[str, Any], samples: int = 1, large: bool = False) ->
     return Space(fixed, [point | sample for point in points for sample in drawn])
 
 
-def _weighs_labels(name: str, table: dict[Any, Any]) -> bool:
+def _weighs_labels(name: str, table: Mapping[object, object]) -> bool:
     return name == "class_weight" and not any(isinstance(v, list | tuple) for v in table.values())
 
 
@@ -71,7 +73,7 @@ def with_arguments(space: Space) -> Space:
     names = [name for name in space.fixed | space.trials[0] if name.startswith(_ARGUMENT)]
     if not names:
         return space
-    trials, known = {}, dict[str, Any]()
+    trials, known = {}, dict[str, object]()
     for trial in space.trials:
         given = space.fixed | trial
         method = method_of(as_algorithm(given.get("algorithm", "push-saga")))
@@ -89,13 +91,13 @@ def with_arguments(space: Space) -> Space:
     return Space({k: v for k, v in space.fixed.items() if k not in names}, list(trials.values()))
 
 
-def _is_grid(name: str, value: Any) -> bool:
+def _is_grid(name: str, value: object) -> bool:
     if name in _TAKE_A_LIST:
         return isinstance(value, list) and any(isinstance(item, list | tuple) for item in value)
     return isinstance(value, list | range) or (isinstance(value, np.ndarray) and value.ndim == 1)
 
 
-def _values(name: str, values: Any) -> list[Any]:
+def _values(name: str, values: object) -> list[Any]:
     if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
         raise InputError(f"The range of {name} is empty. Give it a list of at least one value.")
     return [value.item() if isinstance(value, np.generic) else value for value in values]
@@ -105,13 +107,13 @@ def _from_tune(domain: Any) -> Draw:
     return lambda rng: domain.sample(random_state=rng)
 
 
-def _distribution(name: str, kind: str, arguments: Any) -> Draw:
+def _distribution(name: str, kind: str, arguments: object) -> Draw:
     values = _values(name, arguments)
     if kind == "choice":
         return lambda rng: values[rng.integers(len(values))]
     if kind not in ("uniform", "loguniform", "randint"):
         raise unknown("distribution", kind, ("grid", "choice", "uniform", "loguniform", "randint"))
-    numbers: Any = int if kind == "randint" else int | float
+    numbers = (int,) if kind == "randint" else (int, float)
     is_pair = len(values) == 2 and all(isinstance(v, numbers) and math.isfinite(v) for v in values)
     if not is_pair or values[0] >= values[1] or (kind == "loguniform" and values[0] <= 0):
         least = " and above 0" if kind == "loguniform" else ""

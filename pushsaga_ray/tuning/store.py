@@ -2,16 +2,18 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pickle import PicklingError
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import ray
-from ray import cloudpickle
+from ray import ObjectRef, cloudpickle
+from ray.actor import ActorHandle
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from pushsaga_ray.arrays import Array
 from pushsaga_ray.cluster import internals
 from pushsaga_ray.cluster.capacity import cluster_capacity
 from pushsaga_ray.config.inputs import DECIDED_BY, Inputs, absolute_paths, load_pool
@@ -20,7 +22,7 @@ from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.graph import Graph
-from pushsaga_ray.usercode import Shipment, unsendable
+from pushsaga_ray.usercode import Keywords, Shipment, unsendable
 
 _HEAD = "node:__internal_head__"
 """The resource that only the head has."""
@@ -29,20 +31,19 @@ _HEAD = "node:__internal_head__"
 class Pools:
     """The pool of each run whose options are `fixed` with some changes."""
 
-    def __init__(self, fixed: Mapping[str, Any]) -> None:
+    def __init__(self, fixed: Keywords) -> None:
         self.fixed = dict(fixed)
         self._pools: dict[str, Pool] = {}
 
-    def settings(self, changes: Mapping[str, Any]) -> Settings:
+    def settings(self, changes: Keywords) -> Settings:
         options = self.fixed | dict(changes)
         if "arguments" in self.fixed and "arguments" in changes:
-            options["arguments"] = as_arguments(self.fixed["arguments"]) | as_arguments(
-                changes["arguments"]
-            )
+            fixed = as_arguments(self.fixed["arguments"])
+            options["arguments"] = fixed | as_arguments(changes["arguments"])
         refuse_watching(options)
         return Settings.create(**options)
 
-    def inputs(self, changes: Mapping[str, Any]) -> Inputs:
+    def inputs(self, changes: Keywords) -> Inputs:
         settings = self.settings(changes)
         if settings.shards is not None:
             return Inputs.load(settings)
@@ -60,9 +61,9 @@ class Store:
         with suppress(OSError):  # A client of ray:// has folders that the cluster lacks.
             os.chdir(folder)
         self._pools = shipped[1]
-        self._refs: dict[int, Any] = {}
+        self._refs: dict[int, ObjectRef] = {}
 
-    def prepare(self, changes: Mapping[str, Any]) -> "_Prepared":
+    def prepare(self, changes: Keywords) -> "_Prepared":
         inputs = self._pools.inputs(changes)
         paths = {k: v for k, v in absolute_paths(changes).items() if v is not changes[k]}
         if inputs.pool is None:
@@ -80,15 +81,15 @@ class Store:
 class _Prepared(NamedTuple):
     """What a run needs of the files, which its own host may lack."""
 
-    paths: dict[str, Any]
+    paths: Keywords
     graph: Graph
-    parts: list[Any]
-    pool_ref: Any
+    parts: list[Array]
+    pool_ref: ObjectRef | None
     optima: dict[object, tuple[float, bool]]
     """Those known for the pool, this run's among them."""
 
     @classmethod
-    def fetch(cls, store: Any, changes: Mapping[str, Any]) -> "_Prepared":
+    def fetch(cls, store: ActorHandle, changes: Keywords) -> "_Prepared":
         try:
             return cls(*ray.get(store.prepare.remote(changes)))
         except ray.exceptions.RayTaskError as error:
@@ -100,7 +101,7 @@ class _Prepared(NamedTuple):
         )
 
 
-def refuse_watching(options: Mapping[str, Any]) -> None:
+def refuse_watching(options: Keywords) -> None:
     """A trial runs in another process and has no run folder, so these would come to nothing."""
     if options.get("on_epoch") is not None or options.get("tensorboard"):
         raise InputError(
@@ -109,7 +110,7 @@ def refuse_watching(options: Mapping[str, Any]) -> None:
         )
 
 
-def code_for(options: Iterable[Mapping[str, Any]]) -> Shipment:
+def code_for(options: Iterable[Keywords]) -> Shipment:
     values = {id(value): value for given in options for value in given.values()}
     return Shipment.for_options(values.values())
 
@@ -123,7 +124,7 @@ def beside_the_driver() -> NodeAffinitySchedulingStrategy:
     return NodeAffinitySchedulingStrategy(host, soft=False)
 
 
-def start_store(pools: Pools, code: Shipment | None = None) -> Any:
+def start_store(pools: Pools, code: Shipment | None = None) -> ActorHandle:
     """It runs on this host, which is the one that has the files."""
     placed = Store.options(scheduling_strategy=beside_the_driver())  # type: ignore[attr-defined]
     try:
@@ -133,7 +134,7 @@ def start_store(pools: Pools, code: Shipment | None = None) -> Any:
 
 
 @contextmanager
-def running_store(pools: Pools, code: Shipment | None = None) -> Iterator[Any]:
+def running_store(pools: Pools, code: Shipment | None = None) -> Iterator[ActorHandle]:
     """A store that ends with the block, though Tune holds on to its handle."""
     store = start_store(pools, code)
     try:
@@ -142,16 +143,16 @@ def running_store(pools: Pools, code: Shipment | None = None) -> Iterator[Any]:
         ray.kill(store)
 
 
-def pool_from(store: Any, changes: Mapping[str, Any]) -> Pool | None:
+def pool_from(store: ActorHandle, changes: Keywords) -> Pool | None:
     return _Prepared.fetch(store, changes).pool()
 
 
-def inputs_from(store: Any, pools: Pools, changes: Mapping[str, Any]) -> Inputs:
+def inputs_from(store: ActorHandle, pools: Pools, changes: Keywords) -> Inputs:
     prepared = _Prepared.fetch(store, changes)
     settings = pools.settings({**changes, **prepared.paths})
     return Inputs(settings, prepared.graph, prepared.pool(), prepared.parts)
 
 
-def _identity(value: Any) -> str:
+def _identity(value: object) -> str:
     is_plain = isinstance(value, str | int | float | None)
     return repr(value) if is_plain else hashlib.sha256(cloudpickle.dumps(value)).hexdigest()

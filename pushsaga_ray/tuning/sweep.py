@@ -21,7 +21,7 @@ from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.storage.lock import locked
 from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, as_csv
-from pushsaga_ray.text import read_toml
+from pushsaga_ray.text import Json, read_toml
 from pushsaga_ray.tuning.ranking import TUNED, Trial, winners
 from pushsaga_ray.tuning.result import SweepResult
 from pushsaga_ray.tuning.space import Space, expand, with_arguments
@@ -57,7 +57,7 @@ def sweep(
     `samples` is the number of draws, `large` confirms a big sweep, and `early_stopping=False`
     turns ASHA off. Given the `out` of an interrupted sweep, it runs only what is missing.
 
-    >>> len(sweep(classes=(0, 1), topology=["ring", "star"], epochs=3, quiet=True).trials)
+    >>> len(ps.sweep(classes=(0, 1), topology=["ring", "star"], epochs=3, quiet=True).trials)
     2
     """
     own = {"samples": samples, "large": large, "early_stopping": early_stopping}
@@ -90,7 +90,7 @@ def sweep(
     return result
 
 
-def _label(space: Space, name: str, value: Any) -> Any:
+def _label(space: Space, name: str, value: Any) -> object:
     """A setting's value for the table. A Python object is named by the first trial that has it."""
     if isinstance(value, str | int | float) or name in ("classes", "drop"):
         return value
@@ -210,8 +210,8 @@ class _Search:
         code = code_for([fixed, *self._changes])
         grace = max((settings[0].epochs or 10) // 20, 3)
         with connection.connected(address), running_store(self._pools, code) as store:
-            plan = TrialResources.of(settings, self._memory)
-            if not plan.cpus:
+            resources = TrialResources.of(settings, self._memory)
+            if not resources.cpus:
                 self.reporter.say("No CPU is free, so the trials run one at a time and claim none.")
             run, changes = run_trials, self._changes
             if internals.is_client():
@@ -219,8 +219,8 @@ class _Search:
             job = Job(
                 (code, fixed, changes, grace),
                 store,
-                requests=[plan.request(dict(trial)) for trial in settings],
-                at_once=None if plan.cpus else 1,
+                requests=[resources.request(dict(trial)) for trial in settings],
+                at_once=None if resources.cpus else 1,
                 start_timeout=max(trial.start_timeout for trial in settings),
             )
             groups = {trial.number: trial.key(without=TUNED) for trial in self.trials}
@@ -249,7 +249,7 @@ class _Search:
         }
         return [t.number for t in self.trials if t.status == "waiting" or t.number in cut_short]
 
-    def _record(self, number: int, outcome: dict[str, Any]) -> None:
+    def _record(self, number: int, outcome: Json) -> None:
         trial = self.trials[number]
         trial.history, trial.outcome = outcome.pop("history", []), outcome
         if self._folder is not None and trial.history:

@@ -8,6 +8,7 @@ import tempfile
 from typing import Any
 
 from ray import tune
+from ray.actor import ActorHandle
 
 from pushsaga_ray.cluster.launcher import network_for
 from pushsaga_ray.config.inputs import Inputs, absolute_paths
@@ -15,15 +16,22 @@ from pushsaga_ray.config.settings import check_keys
 from pushsaga_ray.progress import Reporter
 from pushsaga_ray.storage.checkpoints import Checkpoints
 from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.text import Json
 from pushsaga_ray.training.driver import Driver
 from pushsaga_ray.tuning.resources import PLACED_BY, gpu_request
 from pushsaga_ray.tuning.store import Pools, code_for, inputs_from, refuse_watching, start_store
+from pushsaga_ray.usercode import Keywords
 
 
-def trainable(**fixed: Any) -> Any:
+def trainable(**fixed: object) -> type["Trainable"]:
     """A trainable for your own `tune.Tuner`. A trial's config adds to the `fixed` options.
 
     Call it once Ray runs. Its trials share one copy of the data, and one solve for each F*.
+
+    >>> from pushsaga_ray.cluster.connection import connected
+    >>> with connected():  # or ray.init()
+    ...     digits = ps.trainable(data="digits", classes=(0, 1), epochs=3)
+    ...     tuner = tune.Tuner(digits, param_space={"step_size": tune.grid_search([0.5, 1.0])})
     """
     check_keys(fixed)
     refuse_watching(fixed)
@@ -31,7 +39,7 @@ def trainable(**fixed: Any) -> Any:
     code = code_for([fixed])
     store = start_store(Pools(fixed), code)
     placement = {name: fixed[name] for name in PLACED_BY if name in fixed}
-    return tune.with_resources(
+    return tune.with_resources(  # type: ignore[no-any-return]
         tune.with_parameters(Trainable, shipped=(code, fixed), store=store),
         lambda config: gpu_request(placement | config),
     )
@@ -42,26 +50,31 @@ class Trainable(tune.Trainable):  # type: ignore[misc]
     `score`: the gap (without F* the objective), or infinity once the run has diverged.
 
     It saves a Tune checkpoint at its end and every `checkpoint_every` epochs; with 0, never.
+
+    >>> space = {"data": "digits", "epochs": 3, "step_size": tune.loguniform(0.1, 2)}
+    >>> tuner = tune.Tuner(ps.Trainable, param_space=space)
     """
 
     _driver: Driver | None = None
 
     @classmethod
-    def default_resource_request(cls, config: dict[str, Any]) -> Any:
+    def default_resource_request(cls, config: Keywords) -> tune.PlacementGroupFactory | None:
         return gpu_request(config)
 
-    def setup(self, config: dict[str, Any], shipped: Any = (None, {}), store: Any = None) -> None:
+    def setup(
+        self, config: Keywords, shipped: Any = (None, {}), store: ActorHandle | None = None
+    ) -> None:
         """`shipped` is the user's code, and then the fixed options, which may need it."""
         self._pools, self._store = Pools({"actors": "auto"} | shipped[1]), store
         self.reset_config(config)
 
-    def reset_config(self, new_config: dict[str, Any]) -> bool:
+    def reset_config(self, new_config: Keywords) -> bool:
         self.cleanup()
         self._changes = new_config
         self._saved: tempfile.TemporaryDirectory[str] | None = None
         return True
 
-    def step(self) -> dict[str, Any]:
+    def step(self) -> Json:
         try:
             driver = self._started()
             while driver.status is None and not driver.guarded(driver.train_epoch):

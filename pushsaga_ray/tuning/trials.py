@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 from ray import tune
-from ray.tune.schedulers import ASHAScheduler, FIFOScheduler
+from ray.actor import ActorHandle
+from ray.tune.experiment import Trial
+from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, TrialScheduler
 
 from pushsaga_ray.errors import PushSagaError, RunError
+from pushsaga_ray.text import Json
 from pushsaga_ray.tuning.trainable import Trainable
+from pushsaga_ray.usercode import Keywords, Shipment
 
-Outcome = dict[str, Any]
 _KEPT = ("status", "epoch", "round", "bytes_sent", "score", "test_accuracy", "step_size", "seconds")
 _SECONDS_A_REPORT = 1.0
 """A trial can be stopped only between its reports."""
@@ -33,15 +36,17 @@ _ENVIRONMENT = {
 class _Trial(Trainable):
     """Tune sees only a trial's number, so settings may hold any Python object."""
 
-    def setup(self, config: dict[str, Any], shipped: Any = None, store: Any = None) -> None:
+    def setup(
+        self, config: Keywords, shipped: Any = None, store: ActorHandle | None = None
+    ) -> None:
         code, fixed, self._trials, self._grace = shipped
         super().setup(config, (code, fixed | {"checkpoint_every": 0}), store)
 
-    def reset_config(self, new_config: dict[str, Any]) -> bool:
+    def reset_config(self, new_config: Keywords) -> bool:
         self._rung = self._grace
         return super().reset_config(self._trials[new_config["number"]])
 
-    def step(self) -> dict[str, Any]:
+    def step(self) -> Json:
         """An error is a result. Tune would give it to no callback, and end the actor."""
         try:
             return self._to_next_rung()
@@ -49,7 +54,7 @@ class _Trial(Trainable):
             kind = "" if isinstance(error, PushSagaError) else f"{type(error).__name__}: "
             return {"done": True, "failure": f"{kind}{error}".strip()}
 
-    def _to_next_rung(self) -> dict[str, Any]:
+    def _to_next_rung(self) -> Json:
         """Epochs up to ASHA's next rung: a report costs more than the epoch of a small problem."""
         result, began = super().step(), time.monotonic()
         while not result["done"] and result["epoch"] < self._rung:
@@ -64,10 +69,10 @@ class _Trial(Trainable):
 class Job(NamedTuple):
     """What the trials of a sweep have in common."""
 
-    shipped: tuple[Any, ...]
+    shipped: tuple[Shipment, Keywords, Sequence[Keywords], int]
     """The user's code, the fixed options, each trial's changes, and the epoch of the first rung."""
-    store: Any
-    requests: Sequence[Any]
+    store: ActorHandle
+    requests: Sequence[tune.PlacementGroupFactory]
     """The resources of each trial."""
     at_once: int | None
     start_timeout: float
@@ -84,24 +89,23 @@ class GroupedASHA(FIFOScheduler):  # type: ignore[misc]
         }
         self._schedulers = {number: schedulers[group] for number, group in groups.items()}
 
-    def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
+    def on_trial_add(self, tune_controller: object, trial: Trial) -> None:
         self._schedulers[trial.config["number"]].on_trial_add(tune_controller, trial)
 
-    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> Any:
-        return self._schedulers[trial.config["number"]].on_trial_result(
-            tune_controller, trial, result
-        )
+    def on_trial_result(self, tune_controller: object, trial: Trial, result: Json) -> object:
+        scheduler = self._schedulers[trial.config["number"]]
+        return scheduler.on_trial_result(tune_controller, trial, result)
 
 
 class _Recorder(tune.Callback):  # type: ignore[misc]
-    def __init__(self, record: Callable[[int, Outcome], None], start_timeout: float) -> None:
+    def __init__(self, record: Callable[[int, Json], None], start_timeout: float) -> None:
         self._record, self._timeout, self._last_busy = record, start_timeout, time.monotonic()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Tune pickles its callbacks for a restore that is never used."""
         return {}
 
-    def on_step_end(self, iteration: int, trials: Any, **info: Any) -> None:
+    def on_step_end(self, iteration: int, trials: list[Trial], **info: object) -> None:
         """Tune itself would wait for resources for ever."""
         pending = next((trial for trial in trials if trial.status == "PENDING"), None)
         if pending is None or any(trial.status == "RUNNING" for trial in trials):
@@ -114,7 +118,9 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
                 "add hosts, or raise --start-timeout."
             )
 
-    def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+    def on_trial_complete(
+        self, iteration: int, trials: list[Trial], trial: Trial, **info: object
+    ) -> None:
         if "failure" in trial.last_result:
             self._fail(trial, trial.last_result["failure"])
             return
@@ -123,18 +129,20 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
         history = trial.last_result.get("history", [])
         self._record(trial.config["number"], outcome | {"status": status, "history": history})
 
-    def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+    def on_trial_error(
+        self, iteration: int, trials: list[Trial], trial: Trial, **info: object
+    ) -> None:
         self._fail(trial, "its process died, or could not load the settings")
 
-    def _fail(self, trial: Any, error: str) -> None:
+    def _fail(self, trial: Trial, error: str) -> None:
         self._record(trial.config["number"], {"status": "failed", "error": error})
 
 
 def run_trials(
     numbers: Sequence[int],
     job: Job,
-    scheduler: Any,
-    record: Callable[[int, Outcome], None],
+    scheduler: TrialScheduler | None,
+    record: Callable[[int, Json], None],
 ) -> None:
     """Each outcome is recorded as it comes.
 

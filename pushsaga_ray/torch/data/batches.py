@@ -1,8 +1,8 @@
 """The forms of a data set's items and batches: what is input, what is target, and their layout."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -10,10 +10,14 @@ from torch import Tensor
 
 from pushsaga_ray.errors import InputError, some
 
+Tree: TypeAlias = Any
+"""What a module takes or returns: a tensor, or tensors in whatever containers its author chose."""
+Layout = list[Any]
+"""JSON, as `layout_of` writes it."""
 _TARGET_KEYS = ("labels", "label", "target", "y")
 
 
-def parted(item: Any, target: str | None, arity: int) -> tuple[Any, Any]:
+def parted(item: Tree, target: str | None, arity: int) -> tuple[Tree, Tree]:
     """The inputs and the target of an item or a batch.
 
     `arity` is the number of inputs where the target may be absent, as in rows to predict; else 0.
@@ -39,7 +43,7 @@ def parted(item: Any, target: str | None, arity: int) -> tuple[Any, Any]:
     return inputs[0] if len(inputs) == 1 else tuple(inputs), item[-1] if has_target else None
 
 
-def as_tensors(value: Any) -> Any:
+def as_tensors(value: object) -> Tree:
     """The same dicts and tuples, of tensors. Text in a dict is left out: no module takes it."""
     if isinstance(value, Tensor):
         return value
@@ -56,14 +60,14 @@ def as_tensors(value: Any) -> Any:
     return torch.from_numpy(array)
 
 
-def tensors_in(tree: Any) -> list[Tensor]:
+def tensors_in(tree: Tree) -> list[Tensor]:
     if isinstance(tree, Tensor):
         return [tree]
     parts = tree.values() if isinstance(tree, Mapping) else tree
     return [tensor for part in parts for tensor in tensors_in(part)]
 
 
-def layout_of(batch: Any) -> list[Any]:
+def layout_of(batch: Tree) -> Layout:
     """For JSON: a row's tensors with their types and shapes, and whether 1 is a value they take."""
     if isinstance(batch, Tensor):
         return [str(batch.dtype).removeprefix("torch."), list(batch.shape[1:]), bool(batch.any())]
@@ -72,7 +76,7 @@ def layout_of(batch: Any) -> list[Any]:
     return ["tuple", [layout_of(part) for part in batch]]
 
 
-def made_up(layout: list[Any]) -> Any:
+def made_up(layout: Layout) -> Tree:
     """Two rows of this layout. Ones are valid as indices, masks, lengths and pixels alike."""
     if layout[0] == "dict":
         return {name: made_up(part) for name, part in layout[1].items()}
@@ -81,14 +85,14 @@ def made_up(layout: list[Any]) -> Any:
     return torch.full((2, *layout[1]), int(layout[2]), dtype=getattr(torch, layout[0]))
 
 
-def arity_of(layout: list[Any]) -> int:
+def arity_of(layout: Layout) -> int:
     return len(layout[1]) if layout[0] == "tuple" else 1
 
 
-def _is_numbers(value: Any) -> bool:
+def _is_numbers(value: Iterable[object]) -> bool:
     return all(isinstance(v, Number) or (isinstance(v, list) and _is_numbers(v)) for v in value)
 
 
-def _is_text(value: Any) -> bool:
+def _is_text(value: object) -> bool:
     first = value[0] if isinstance(value, tuple | list) and value else value
     return first is None or isinstance(first, str | bytes)

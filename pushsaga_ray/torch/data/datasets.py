@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import Subset, TensorDataset
 
@@ -16,7 +17,14 @@ from pushsaga_ray.data.read.in_memory import from_arrays, from_dataset
 from pushsaga_ray.data.read.streams import is_stream, listed
 from pushsaga_ray.data.table import Column, Kind, Table
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.torch.data.batches import arity_of, as_tensors, layout_of, parted, tensors_in
+from pushsaga_ray.torch.data.batches import (
+    Tree,
+    arity_of,
+    as_tensors,
+    layout_of,
+    parted,
+    tensors_in,
+)
 from pushsaga_ray.torch.data.items import Items
 
 _SAMPLE = 16
@@ -27,7 +35,7 @@ _HOLDS_ROWS = 1 / 16
 class Columns:
     """Arrays in a dict or a tuple, with a row for each item."""
 
-    def __init__(self, X: Any, y: Any) -> None:
+    def __init__(self, X: Tree, y: ArrayLike | None) -> None:
         self._names = list(X) if isinstance(X, Mapping) else None
         self._inputs = [np.asarray(part) for part in (X.values() if self._names else X)]
         self._y = [] if y is None else [np.asarray(y)]
@@ -38,7 +46,7 @@ class Columns:
     def __len__(self) -> int:
         return len(self._inputs[0])
 
-    def __getitem__(self, row: int) -> Any:
+    def __getitem__(self, row: int) -> Tree:
         parts = [np.asarray(part[row]) for part in self._inputs]
         inputs = dict(zip(self._names, parts, strict=True)) if self._names else tuple(parts)
         return inputs, *(y[row] for y in self._y)
@@ -113,7 +121,7 @@ def _labels(y: np.ndarray, origin: str, options: ReadOptions) -> Column:
     return labels
 
 
-def _listed_targets(dataset: Any) -> list[Any] | None:
+def _listed_targets(dataset: Any) -> list[object] | None:
     """torchvision's data sets list their labels, which saves reading every image."""
     if type(dataset) is Subset:
         targets = _listed_targets(dataset.dataset)
@@ -125,7 +133,7 @@ def _listed_targets(dataset: Any) -> list[Any] | None:
     return labels.tolist() if labels.shape == (len(dataset),) else None
 
 
-def _digest(items: Items, read: Iterable[Any], targets: list[Any] | None = None) -> str:
+def _digest(items: Items, read: Iterable[Tree], targets: list[object] | None = None) -> str:
     """Of the items' numbers. Their labels go into `targets`; None for several columns."""
     digest = hashlib.sha256()
     for position, item in enumerate(read):
@@ -142,7 +150,7 @@ def _digest(items: Items, read: Iterable[Any], targets: list[Any] | None = None)
     return digest.hexdigest()
 
 
-def _arrays(tree: Any) -> list[np.ndarray]:
+def _arrays(tree: Tree) -> list[np.ndarray]:
     is_nested = isinstance(tree, tuple | list) and not all(map(np.isscalar, tree))
     if is_nested or isinstance(tree, Mapping):
         parts = tree.values() if isinstance(tree, Mapping) else tree
@@ -152,7 +160,7 @@ def _arrays(tree: Any) -> list[np.ndarray]:
     return [np.asarray(tree.detach().float() if isinstance(tree, Tensor) else tree)]
 
 
-def _travels(dataset: Any, item_bytes: int, augment: bool) -> bool:
+def _travels(dataset: object, item_bytes: int, augment: bool) -> bool:
     """A data set that reads files goes to the actors. Of one in memory each gets its own items."""
     from ray import cloudpickle
 

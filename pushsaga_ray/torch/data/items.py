@@ -4,16 +4,20 @@ import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, default_collate
+from torch.utils.data import DataLoader, Dataset, default_collate
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.read.streams import copied_item
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
-from pushsaga_ray.torch.data.batches import as_tensors, parted, tensors_in
+from pushsaga_ray.torch.data.batches import Tree, as_tensors, parted, tensors_in
+
+
+class Indexed(Protocol):
+    def __getitem__(self, position: int, /) -> Tree: ...
 
 
 @dataclass(frozen=True)
@@ -22,15 +26,15 @@ class Items:
     reading, so that a node's cost is a finite sum. Only with `augmented` is it drawn afresh.
     """
 
-    dataset: Any
+    dataset: Indexed
     positions: Array
     labels: Array | None = None
     """The numbers that the items' targets must equal; None for text or for several columns."""
     has_columns: bool = False
     """Whether a target has several columns, and so comes with its batch."""
-    augmented: Any = None
+    augmented: Indexed | None = None
     """The data set to read fresh draws from."""
-    collate: Callable[[list[Any]], Any] | None = None
+    collate: Callable[[list[Tree]], Tree] | None = None
     target: str | None = None
     arity: int = 0
     """See `parted`."""
@@ -41,13 +45,14 @@ class Items:
         labels = None if self.labels is None else self.labels[rows]
         return replace(self, positions=self.positions[rows], labels=labels)
 
-    def batch(self, rows: Array | slice | list[int], draw: int | None = None) -> tuple[Any, Any]:
+    def batch(self, rows: Array | slice | list[int], draw: int | None = None) -> tuple[Tree, Tree]:
         """The inputs of these rows, and their targets if those have several columns."""
-        is_fresh = draw is not None and self.augmented is not None
-        dataset = _Seeded(self.augmented, draw) if is_fresh else _Seeded(self.dataset, 0)
+        dataset = _Seeded(self.dataset, 0)
+        if draw is not None and self.augmented is not None:
+            dataset = _Seeded(self.augmented, draw)
         positions = self.positions[rows].tolist()
         with own_draws():
-            loader = DataLoader(dataset, batch_sampler=[positions], collate_fn=self._collated)  # type: ignore[arg-type, var-annotated]
+            loader = DataLoader(dataset, batch_sampler=[positions], collate_fn=self._collated)
             inputs, target = next(iter(loader))
         if self.labels is not None and not np.allclose(target.ravel(), self.labels[rows], 1e-6, 0):
             raise InputError(
@@ -56,7 +61,7 @@ class Items:
             )
         return inputs, target if self.has_columns else None
 
-    def each(self, rows: Array | slice = slice(None), draw: int = 0) -> Iterator[Any]:
+    def each(self, rows: Array | slice = slice(None), draw: int = 0) -> Iterator[Tree]:
         """The items as the data set gives them."""
         dataset, positions = _Seeded(self.dataset, draw), self.positions[rows].tolist()
         for first in range(0, len(positions), 16):
@@ -69,11 +74,11 @@ class Items:
         copies = dict(zip(self.positions.tolist(), map(copied_item, self.each()), strict=True))
         return replace(self, dataset=copies)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         state = vars(self if self.travels is None or self.travels() else self.kept())
         return {name: value for name, value in state.items() if name != "travels"}
 
-    def _collated(self, items: list[Any]) -> tuple[Any, Any]:
+    def _collated(self, items: list[Tree]) -> tuple[Tree, Tree]:
         wants_target = self.has_columns or self.labels is not None
         if self.collate is not None:
             with _reading("collate failed"):
@@ -90,7 +95,7 @@ class BlockItems:
     def __init__(self, parts: Sequence[Items]) -> None:
         self._parts, self._starts = parts, np.cumsum([0, *(len(p.positions) for p in parts)])
 
-    def batch(self, rows: Array, draw: int | None = None) -> tuple[Any, Any]:
+    def batch(self, rows: Array, draw: int | None = None) -> tuple[Tree, Tree]:
         """`rows` lie in one part."""
         part = int(np.searchsorted(self._starts, rows[0], "right")) - 1
         return self._parts[part].batch(rows - self._starts[part], draw)
@@ -100,11 +105,11 @@ class BlockItems:
         return [p for p in np.split(rows, np.searchsorted(rows, self._starts)) if len(p)]
 
 
-class _Seeded:
-    def __init__(self, dataset: Any, draw: Any) -> None:
+class _Seeded(Dataset[Tree]):
+    def __init__(self, dataset: Indexed, draw: int) -> None:
         self._dataset, self._draw = dataset, draw
 
-    def __getitem__(self, position: int) -> Any:
+    def __getitem__(self, position: int) -> Tree:
         seed = (self._draw + 2654435761 * position) % 2**32
         random.seed(seed)
         np.random.seed(seed)
@@ -135,7 +140,7 @@ def _reading(failure: str) -> Iterator[None]:
         raise RunError(f"{failure}: {type(error).__name__}: {error}") from error
 
 
-def _stacked(values: Sequence[Any]) -> Any:
+def _stacked(values: Sequence[Tree]) -> Tree:
     rows = [as_tensors(value) for value in values]
     if len({tuple(tensor.shape for tensor in tensors_in(row)) for row in rows}) > 1:
         raise InputError(
