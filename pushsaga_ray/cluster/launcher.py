@@ -119,7 +119,7 @@ class RayLauncher:
         wanted, planned = self._wanted, self._capacity
         is_blind = bool(self._absent(planned)) or not usable(wanted, planned)
         is_fixed = not (planned.more_cpus or planned.more_gpus)
-        may_squeeze = is_fixed and not is_blind and wanted.cpus_per_actor is None
+        may_restart = is_fixed and not is_blind and wanted.cpus_per_actor is None
         is_deserted = is_fixed and self._has_started and is_blind and not wanted.pin
         limit = min(wanted.start_timeout, DESERTED_SECONDS if is_deserted else float("inf"))
         waiting, moved = len(workers.actors), time.monotonic()
@@ -144,9 +144,9 @@ class RayLauncher:
                 )
             if len(pending) < waiting:
                 waiting, moved = len(pending), now
-            if may_squeeze and now - moved > CROWDED_SECONDS:
-                workers.squeeze_in(pending)
-                may_squeeze = False
+            if may_restart and now - moved > CROWDED_SECONDS:
+                workers.restart_unreserved(pending)
+                may_restart = False
             if is_blind or now - began > 10 + len(workers.actors):
                 self._reporter.waiting(f"Waiting for {state}")
 

@@ -45,14 +45,14 @@ class Outlet:
 
 class Inlets:
     def __init__(self, path: str, senders: int) -> None:
-        self._door = socket.socket(socket.AF_UNIX)
-        self._door.bind(path)
-        self._door.listen(senders)
+        self._listener = socket.socket(socket.AF_UNIX)
+        self._listener.bind(path)
+        self._listener.listen(senders)
         self._links: dict[int, socket.socket] = {}
 
     def receive(self, sender: int, room: Pieces, size: int) -> None:
         while sender not in self._links:
-            link, _ = self._door.accept()
+            link, _ = self._listener.accept()
             self._links.setdefault(NUMBER.unpack(_read(link, NUMBER.size))[0], link)
         link = self._links[sender]
         if NUMBER.unpack(_read(link, NUMBER.size))[0] != size:
@@ -60,7 +60,7 @@ class Inlets:
         fill(room, _read(link, size))
 
     def close(self) -> None:
-        for link in (self._door, *self._links.values()):
+        for link in (self._listener, *self._links.values()):
             link.close()
 
 

@@ -107,7 +107,7 @@ def place(
     if nested:
         if wanted.device != "cpu":
             # So little that an actor fits into any bundle of its trial, whoever else is there.
-            each = _down(1 / max(len(groups.keys() - {None}), 1) / len(blocks))
+            each = _floored(1 / max(len(groups.keys() - {None}), 1) / len(blocks))
             blocks = [replace(block, gpus=each, is_in_trial=True) for block in blocks]
         return Placement(blocks, threads(len(blocks), 1), transport, note)
     gpus = _gpu_share(wanted, len(blocks), capacity)
@@ -119,7 +119,7 @@ def place(
         size = wanted.process_bytes + data_bytes * len(block.nodes) / graph.nodes
         size = min(size, 0.9 * capacity.memory / len(blocks))
         specs.append(replace(block, cpus=cpus, gpus=gpus, memory=int(size)))
-    return Placement(_seated(specs, wanted, capacity), count, transport, note)
+    return Placement(_hosted(specs, wanted, capacity), count, transport, note)
 
 
 def usable(wanted: PlacementSpec, capacity: Capacity) -> list[Host]:
@@ -162,15 +162,15 @@ def _cpu_share(wanted: PlacementSpec, actors: int, capacity: Capacity, gpus: flo
     hosts = usable(wanted, capacity)
     free = [host.free.cpus for host in hosts]
     if gpus:
-        seats = [(host.free.cpus, min(_seats(host, gpus), actors)) for host in hosts]
-        share = min((cpus / count for cpus, count in seats if count), default=0.0)
+        slots = [(host.free.cpus, min(_gpu_slots(host, gpus), actors)) for host in hosts]
+        share = min((cpus / count for cpus, count in slots if count), default=0.0)
     elif sum(free):
         actors = math.ceil(actors * sum(free) / (sum(free) + capacity.more_cpus))
         options = [cpus / k for cpus in free for k in range(1, actors + 1)]
         share = sorted(options, reverse=True)[actors - 1]
     else:
         share = min(capacity.more_cpus / actors, 1) or float(not hosts)
-    return math.floor(share) if share >= 1 else _down(share)
+    return math.floor(share) if share >= 1 else _floored(share)
 
 
 def _gpu_share(wanted: PlacementSpec, actors: int, capacity: Capacity) -> float:
@@ -179,49 +179,51 @@ def _gpu_share(wanted: PlacementSpec, actors: int, capacity: Capacity) -> float:
         return 0.0
     whole = sum(math.floor(host.free.gpus) for host in capacity.hosts) + capacity.more_gpus
     rest = max(host.free.gpus for host in capacity.hosts)
-    return _down(1 / math.ceil(actors / whole) if whole else (rest or 1) / actors)
+    return _floored(1 / math.ceil(actors / whole) if whole else (rest or 1) / actors)
 
 
-def _seats(host: Host, gpus: float) -> int:
+def _gpu_slots(host: Host, gpus: float) -> int:
     """For actors with this share of a GPU, none of which may span two."""
     whole = math.floor(host.free.gpus)
     return whole * int(1.00001 / gpus) if whole else int(host.free.gpus * 1.00001 / gpus)
 
 
-def _seated(specs: list[ActorSpec], wanted: PlacementSpec, capacity: Capacity) -> list[ActorSpec]:
+def _hosted(specs: list[ActorSpec], wanted: PlacementSpec, capacity: Capacity) -> list[ActorSpec]:
     """Each actor with its host, and asking for no more than its share of what is free there."""
-    guests: dict[Host | None, list[int]] = defaultdict(list)
+    assigned: dict[Host | None, list[int]] = defaultdict(list)
     for number, spec in enumerate(specs):
         if spec.resource:
             hosts = [host for host in capacity.hosts if spec.resource in host.resources]
-            hosts.sort(key=lambda host: len(guests[host]))
+            hosts.sort(key=lambda host: len(assigned[host]))
         else:  # blocks next in the list are neighbours, so each host is filled before the next
-            hosts = [h for h in usable(wanted, capacity) if _has_room(h, len(guests[h]), spec)]
-        guests[hosts[0] if hosts else None].append(number)
-    seated = list(specs)
-    for host, numbers in guests.items():
+            hosts = [h for h in usable(wanted, capacity) if _has_room(h, len(assigned[h]), spec)]
+        assigned[hosts[0] if hosts else None].append(number)
+    hosted = list(specs)
+    for host, numbers in assigned.items():
         for number in numbers if host else ():
             assert host is not None
             spec, free, sharing = specs[number], host.free, len(numbers)
-            fair = _down(free.cpus / sharing) if wanted.cpus_per_actor is None else math.inf
+            fair = _floored(free.cpus / sharing) if wanted.cpus_per_actor is None else math.inf
             whole = math.floor(free.gpus)
-            seated[number] = replace(
+            hosted[number] = replace(
                 spec,
                 cpus=min(spec.cpus, math.floor(fair) if 1 <= fair < math.inf else fair),
-                gpus=min(spec.gpus, _down(1 / math.ceil(sharing / whole))) if whole else spec.gpus,
+                gpus=min(spec.gpus, _floored(1 / math.ceil(sharing / whole)))
+                if whole
+                else spec.gpus,
                 memory=int(min(spec.memory, 0.9 * free.memory / sharing)),
                 host=None if spec.resource else host.id,
             )
-    return seated
+    return hosted
 
 
-def _has_room(host: Host, guests: int, spec: ActorSpec) -> bool:
-    if spec.gpus and guests >= _seats(host, spec.gpus):
+def _has_room(host: Host, assigned: int, spec: ActorSpec) -> bool:
+    if spec.gpus and assigned >= _gpu_slots(host, spec.gpus):
         return False
-    return (guests + 1) * spec.cpus <= host.free.cpus * 1.0001
+    return (assigned + 1) * spec.cpus <= host.free.cpus * 1.0001
 
 
-def _down(share: float) -> float:
+def _floored(share: float) -> float:
     """Ray counts resources in steps of 0.0001."""
     return math.floor(share * 10_000) / 10_000
 
@@ -229,7 +231,7 @@ def _down(share: float) -> float:
 def pinned_bundles(pins: Iterable[str], capacity: Capacity) -> list[dict[str, float]]:
     """A trial's GPU, in equal shares on the hosts that its nodes are pinned to."""
     nodes = Counter(_resource(name, capacity) for name in pins)
-    return [{host: PIN_SHARE * n, "GPU": _down(1 / len(nodes))} for host, n in nodes.items()]
+    return [{host: PIN_SHARE * n, "GPU": _floored(1 / len(nodes))} for host, n in nodes.items()]
 
 
 def _resource(name: str, capacity: Capacity) -> str:

@@ -38,7 +38,7 @@ class RayWorkers:
         self.wait(started)
         return [block for block, ref in enumerate(self._ready) if ref in waiting]
 
-    def squeeze_in(self, blocks: Sequence[int]) -> None:
+    def restart_unreserved(self, blocks: Sequence[int]) -> None:
         """Start these again, asking for no CPU and no memory."""
         for block in blocks:
             ray.kill(self.actors[block])

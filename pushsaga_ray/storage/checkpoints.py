@@ -103,11 +103,11 @@ class Checkpoints:
             meta, flat = read_archive(self._folder.read(name))
         require_known_format(meta["format_version"], f"{self._folder}/{name}")
         driver.require_same_problem(meta)
-        _hand_out(network, migrations.checkpoint(meta, flat, driver.problem))
+        _scatter(network, migrations.checkpoint(meta, flat, driver.problem))
         for part in sorted(set().union(*network.call(Call(_load, self._folder, meta["parts"])))):
             with self._opening(name, part):
                 states = read_part(self._folder.read(part))
-            _hand_out(network, states)
+            _scatter(network, states)
         arrays = {key: flat[f"driver/{key}"].reshape(s) for key, s in meta["shapes"].items()}
         driver.restore(Checkpoint(meta, arrays))
         return list(meta["parts"])
@@ -133,7 +133,7 @@ class Checkpoints:
                 self._folder.remove([name])
 
 
-def _hand_out(network: Network, states: dict[int, NodeState]) -> None:
+def _scatter(network: Network, states: dict[int, NodeState]) -> None:
     for block, nodes in enumerate(network.blocks):
         if own := {node: states[node] for node in nodes.tolist() if node in states}:
             network.workers.call({block: Call(Block.restore, own)})

@@ -70,7 +70,7 @@ class _Lease:
         self._id = uuid.uuid4().hex
         self._me = {"id": self._id, "host": socket.gethostname(), "pid": os.getpid()}
         self._done, self._turn = threading.Event(), threading.Lock()
-        self._keeper = threading.Thread(target=self._keep, daemon=True)
+        self._heartbeat = threading.Thread(target=self._keep, daemon=True)
         self._renewed, self._is_lost = 0.0, False
 
     def __enter__(self) -> None:
@@ -88,11 +88,11 @@ class _Lease:
         if not self._is_ours():
             raise _busy(self._folder)
         self._folder.before_change = self._require
-        self._keeper.start()
+        self._heartbeat.start()
 
     def __exit__(self, *error: object) -> None:
         self._done.set()
-        self._keeper.join()
+        self._heartbeat.join()
         _ended.add(self._id)
         self._folder.before_change = self._store.before_change
         with contextlib.suppress(PushSagaError):

@@ -27,7 +27,7 @@ from pushsaga_ray.torch.data.items import BlockItems
 from pushsaga_ray.torch.hooks import hooked, hooks_of
 from pushsaga_ray.torch.module import TorchModule
 
-_AUGMENT, _DEAL = 100, 101
+_AUGMENT, _SHUFFLE = 100, 101
 """Purposes of draws, as those in `draws.py`."""
 
 
@@ -83,7 +83,7 @@ class TorchCosts:
         plain = self._tensor(0 * z).cpu().numpy()
         try:
             with warnings.catch_warnings(action="error", category=UserWarning):
-                batched = self._together(z[None], row[None], np.ones((1, 1)))[0]
+                batched = self._batched(z[None], row[None], np.ones((1, 1)))[0]
                 self._add_gradient(z, self._batch(self._rows, self._shards, row, 1.0), plain)
             self._can_batch = bool(abs(batched - plain).max() <= 1e-3 * abs(plain).max() + 1e-6)
         except Exception:  # a real fault comes again, node by node
@@ -91,11 +91,11 @@ class TorchCosts:
 
     @autograd_on()
     def gradients(
-        self, shards: Shards, redeal: bool, nodes: Array, drawn: Array, points: Array, k: int
+        self, shards: Shards, reshuffle: bool, nodes: Array, drawn: Array, points: Array, k: int
     ) -> Array:
         """For each of `nodes`, the gradient of its `drawn` batch at its point.
 
-        With `redeal`, the rows are dealt into other batches in each pass over them.
+        With `reshuffle`, the rows are dealt into other batches in each pass over them.
         """
         start, end, stride = (
             a[nodes, None] for a in (shards.starts, shards.starts[1:], shards.batches)
@@ -105,8 +105,9 @@ class TorchCosts:
         # A short batch is filled up with a row of its own, at no weight.
         scale = (members < end) * stride / (end - start)
         members = np.where(members < end, members, members[:, :1])
-        for row, i in enumerate(nodes if redeal else ()):
-            members[row] = self._dealt(i, k // shards.batches[i])[members[row] - shards.starts[i]]
+        for row, i in enumerate(nodes if reshuffle else ()):
+            order = self._shuffled(i, k // shards.batches[i])
+            members[row] = order[members[row] - shards.starts[i]]
         if self._out is None:
             self._out = np.zeros((len(shards.nodes), points.shape[1]), points.dtype)
         out = self._out[: len(nodes)]
@@ -115,9 +116,9 @@ class TorchCosts:
         for a in range(0, len(nodes), group):
             if len(part := np.arange(len(nodes))[a : a + group]) > 1:
                 with users_code():
-                    out[part] = self._together(points[part], members[part], scale[part])
+                    out[part] = self._batched(points[part], members[part], scale[part])
             else:
-                self._alone(nodes[a], points[a], members[a, scale[a] > 0], scale[a, 0], k, out[a])
+                self._single(nodes[a], points[a], members[a, scale[a] > 0], scale[a, 0], k, out[a])
         return out
 
     @autograd_on()
@@ -167,17 +168,17 @@ class TorchCosts:
         """The number of these rows whose label is the loss's `ignore_index`."""
         return int(self._is_ignored(shards.labels).sum())
 
-    def _dealt(self, i: int, turn: int) -> Array:
+    def _shuffled(self, i: int, turn: int) -> Array:
         """Node i's rows, in their order for this pass over them."""
         if i not in self._orders or self._orders[i][0] != turn:
-            rng = np.random.default_rng([self._seed, _DEAL, self._shards.nodes[i], turn])
+            rng = np.random.default_rng([self._seed, _SHUFFLE, self._shards.nodes[i], turn])
             self._orders[i] = turn, rng.permutation(np.arange(*self._shards.starts[i : i + 2]))
         return self._orders[i][1]
 
     def _is_ignored(self, labels: Array) -> Array:
         return np.isin(labels, self._loss.ignored)
 
-    def _together(self, points: Array, members: Array, scale: Array) -> Array:
+    def _batched(self, points: Array, members: Array, scale: Array) -> Array:
         """The gradients of several nodes in one pass."""
 
         def cost(z: Tensor, *batch: Tree) -> Tensor:
@@ -187,7 +188,7 @@ class TorchCosts:
         batch = self._batch(self._rows, self._shards, members, scale)
         return np.asarray(vmap(grad(cost))(self._tensor(points), *batch).cpu().numpy())
 
-    def _alone(self, i: int, z: Array, members: Array, scale: float, k: int, out: Array) -> None:
+    def _single(self, i: int, z: Array, members: Array, scale: float, k: int, out: Array) -> None:
         """Node i's gradient. What is random depends only on the seed, node, batch and round.
 
         Where rows affect each other, a full gradient is put together from the fixed mini-batches,

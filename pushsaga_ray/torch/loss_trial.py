@@ -50,7 +50,7 @@ class Call(NamedTuple):
     has_target: bool = False
 
 
-class Spread(nn.Module):
+class MultiInput(nn.Module):
     """A loss of torch with more arguments than two. The module returns the others in a tuple."""
 
     def __init__(self, loss: Callable[..., Tensor], name: str) -> None:
@@ -89,7 +89,7 @@ def tried_loss(
         [False] if output is main else [False, True] if hasattr(output, "logits") else [True, False]
     )
     failures = []
-    for takes_all in [output is not main] if isinstance(function, Spread) else ways:
+    for takes_all in [output is not main] if isinstance(function, MultiInput) else ways:
         try:
             with users_code(InputError, "The loss fails on the model's output"):
                 return _tried(replace(plain, takes_all=takes_all), output, classes, columns)
@@ -113,8 +113,8 @@ def _function(source: Any, dtype: torch.dtype) -> Any:
     inner = getattr(source, "func", source)
     kind = type(inner) if isinstance(inner, nn.Module) else inner
     name = getattr(kind, "__name__", "").lower().replace("_", "").removesuffix("loss")
-    is_spread = name.startswith(("ctc", "gaussiannll", "triplet", "marginranking", "cosineembed"))
-    return Spread(source, name) if is_spread and kind.__module__.startswith("torch.") else source
+    has_more = name.startswith(("ctc", "gaussiannll", "triplet", "marginranking", "cosineembed"))
+    return MultiInput(source, name) if has_more and kind.__module__.startswith("torch.") else source
 
 
 def _tried(
@@ -135,8 +135,8 @@ def _tried(
         loss, readout = _for_classes(loss, call, form, classes, main)
     elif form in ("indicator", "sign"):
         loss = replace(loss, dtype=main.dtype)
-    if not classes and columns is None and width != 1 and not isinstance(loss.function, Spread):
-        raise _misfit(main, "one number a row needs (2, 1)")
+    if not classes and columns is None and width != 1 and not isinstance(loss.function, MultiInput):
+        raise _shape_error(main, "one number a row needs (2, 1)")
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Using a target size")  # which would be broadcast
         return _routed(loss, outputs, loss.target(labels)), readout
@@ -169,7 +169,7 @@ def _for_classes(
             )
     is_single = count == 2 and width == 1 and form not in ("index", "list")
     if main.shape != (2, count) and not is_single:
-        raise _misfit(main, f"{count} classes need {(2, count)}")
+        raise _shape_error(main, f"{count} classes need {(2, count)}")
     last = last_operation(main)
     is_fitted = call.has_output and call.name in ("binary_cross_entropy", *_DISTANCES)
     ends_in_probabilities = (is_single and last == "Sigmoid") or (
@@ -265,7 +265,7 @@ def _option(loss: object, name: str, default: int) -> Any:
     return getattr(loss, "keywords", {}).get(name, getattr(loss, name, default))
 
 
-def _misfit(main: Tensor, need: str) -> InputError:
+def _shape_error(main: Tensor, need: str) -> InputError:
     return InputError(
         f"The model's output does not fit the labels: for 2 rows it gives {tuple(main.shape)}, "
         f"and {need}. Change its last layer."

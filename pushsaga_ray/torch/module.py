@@ -52,7 +52,7 @@ class TorchModule:
     device: str
     outputs: int
     """What a factory was told."""
-    resting: frozenset[str]
+    in_eval: frozenset[str]
     """The normalising layers that the user has put in evaluation mode, where they stay."""
     loss: Loss | None = None
     """None in a stored model, which only predicts."""
@@ -159,7 +159,7 @@ class TorchModule:
 
     def set_mode(self, training: bool) -> None:
         self.module.train(training)
-        for name in self.resting:
+        for name in self.in_eval:
             self.module.get_submodule(name).training = False
         for layer in self.module.modules():
             if isinstance(layer, nn.RNNBase):

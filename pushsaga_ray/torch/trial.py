@@ -22,7 +22,7 @@ from pushsaga_ray.torch.code import (
     mapped,
     users_code,
 )
-from pushsaga_ray.torch.data.batches import Layout, Tree, made_up
+from pushsaga_ray.torch.data.batches import Layout, Tree, dummy_batch
 from pushsaga_ray.torch.loss_trial import ignored_label, tried_loss
 from pushsaga_ray.torch.module import TorchModule
 from pushsaga_ray.torch.readout import Readout
@@ -42,7 +42,7 @@ def tried_module(
     dtype, classes = getattr(torch, precision or "float32"), schema.classes or ()
     shape = tuple(schema.shape)
     outputs = int(stored.get("outputs", len(classes) - ignored_label(loss, classes) or 1))
-    columns = _made_up_target(schema.target_layout)
+    columns = _dummy_target(schema.target_layout)
     if columns is not None and not stored:
         if loss is None:
             raise InputError(
@@ -54,14 +54,14 @@ def tried_module(
         original = instance(source, shape=shape, inputs=schema.width, outputs=outputs)
         with users_code(InputError, "The model cannot be copied"):
             module = converted(copied(original), dtype)
-        resting = [
+        in_eval = [
             name
             for name, layer in module.named_modules()
             if module.training and not layer.training and hasattr(layer, "running_mean")
         ]
-        model = TorchModule(module, shape, dtype, device, outputs, frozenset(resting))
+        model = TorchModule(module, shape, dtype, device, outputs, frozenset(in_eval))
         model = replace(model, has_columns=columns is not None)
-        blank = made_up(schema.layout) if schema.layout else torch.zeros(2, *shape)
+        blank = dummy_batch(schema.layout) if schema.layout else torch.zeros(2, *shape)
         shapes = mapped(lambda tensor: tuple(tensor.shape[1:]), blank)
         with users_code(InputError, f"The model fails on rows of shape {shapes}"):
             model, output = _observed(model, blank)
@@ -167,11 +167,11 @@ def _varied(blank: Tree) -> Tree:
     return varied
 
 
-def _made_up_target(layout: Layout | None) -> Tensor | None:
+def _dummy_target(layout: Layout | None) -> Tensor | None:
     """Two rows: shares that add up to 1, or a single 1 among zeros."""
     if layout is None:
         return None
-    target = torch.zeros_like(made_up(layout))
+    target = torch.zeros_like(dummy_batch(layout))
     target.view(2, -1)[:, 0] = 1
     return (target + 1) / (target[0].numel() + 1) if target.is_floating_point() else target.long()
 

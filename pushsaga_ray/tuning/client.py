@@ -9,7 +9,7 @@ from ray.util.queue import Empty, Queue
 
 from pushsaga_ray.errors import PushSagaError, RunError
 from pushsaga_ray.text import Json
-from pushsaga_ray.tuning.store import beside_the_driver
+from pushsaga_ray.tuning.store import driver_affinity
 from pushsaga_ray.tuning.trials import Job, run_trials
 
 _SECONDS_TO_STOP = 10.0
@@ -23,7 +23,7 @@ def run_trials_remotely(
     record: Callable[[int, Json], None],
 ) -> None:
     """Like `run_trials`. Tune's own client mode would call `record` on the cluster."""
-    placed = {"num_cpus": 0, "scheduling_strategy": beside_the_driver()}
+    placed = {"num_cpus": 0, "scheduling_strategy": driver_affinity()}
     outcomes = Queue(actor_options=placed)
     task = ray.remote(max_calls=1, max_retries=0, **placed)(_run)
     running = task.remote(numbers, job, scheduler, outcomes)

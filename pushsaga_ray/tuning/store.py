@@ -40,7 +40,7 @@ class Pools:
         if "arguments" in self.fixed and "arguments" in changes:
             fixed = as_arguments(self.fixed["arguments"])
             options["arguments"] = fixed | as_arguments(changes["arguments"])
-        refuse_watching(options)
+        refuse_observers(options)
         return Settings.create(**options)
 
     def inputs(self, changes: Keywords) -> Inputs:
@@ -101,7 +101,7 @@ class _Prepared(NamedTuple):
         )
 
 
-def refuse_watching(options: Keywords) -> None:
+def refuse_observers(options: Keywords) -> None:
     """A trial runs in another process and has no run folder, so these would come to nothing."""
     if options.get("on_epoch") is not None or options.get("tensorboard"):
         raise InputError(
@@ -115,7 +115,7 @@ def code_for(options: Iterable[Keywords]) -> Shipment:
     return Shipment.for_options(values.values())
 
 
-def beside_the_driver() -> NodeAffinitySchedulingStrategy:
+def driver_affinity() -> NodeAffinitySchedulingStrategy:
     """This host, or for a client of ray:// the head, which speaks for it."""
     if internals.is_client():
         host = next(h.id for h in cluster_capacity().hosts if _HEAD in h.resources)
@@ -126,7 +126,7 @@ def beside_the_driver() -> NodeAffinitySchedulingStrategy:
 
 def start_store(pools: Pools, code: Shipment | None = None) -> ActorHandle:
     """It runs on this host, which is the one that has the files."""
-    placed = Store.options(scheduling_strategy=beside_the_driver())  # type: ignore[attr-defined]
+    placed = Store.options(scheduling_strategy=driver_affinity())  # type: ignore[attr-defined]
     try:
         return placed.remote((code, pools), os.getcwd())
     except (TypeError, PicklingError) as error:

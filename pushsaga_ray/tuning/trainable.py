@@ -19,7 +19,7 @@ from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.text import Json
 from pushsaga_ray.training.driver import Driver
 from pushsaga_ray.tuning.resources import PLACED_BY, gpu_request
-from pushsaga_ray.tuning.store import Pools, code_for, inputs_from, refuse_watching, start_store
+from pushsaga_ray.tuning.store import Pools, code_for, inputs_from, refuse_observers, start_store
 from pushsaga_ray.usercode import Keywords
 
 
@@ -34,7 +34,7 @@ def trainable(**fixed: object) -> type["Trainable"]:
     ...     tuner = tune.Tuner(digits, param_space={"step_size": tune.grid_search([0.5, 1.0])})
     """
     check_keys(fixed)
-    refuse_watching(fixed)
+    refuse_observers(fixed)
     fixed = absolute_paths(fixed)
     code = code_for([fixed])
     store = start_store(Pools(fixed), code)

@@ -17,7 +17,7 @@ Layout = list[Any]
 _TARGET_KEYS = ("labels", "label", "target", "y")
 
 
-def parted(item: Tree, target: str | None, arity: int) -> tuple[Tree, Tree]:
+def split_item(item: Tree, target: str | None, arity: int) -> tuple[Tree, Tree]:
     """The inputs and the target of an item or a batch.
 
     `arity` is the number of inputs where the target may be absent, as in rows to predict; else 0.
@@ -76,12 +76,12 @@ def layout_of(batch: Tree) -> Layout:
     return ["tuple", [layout_of(part) for part in batch]]
 
 
-def made_up(layout: Layout) -> Tree:
+def dummy_batch(layout: Layout) -> Tree:
     """Two rows of this layout. Ones are valid as indices, masks, lengths and pixels alike."""
     if layout[0] == "dict":
-        return {name: made_up(part) for name, part in layout[1].items()}
+        return {name: dummy_batch(part) for name, part in layout[1].items()}
     if layout[0] == "tuple":
-        return tuple(map(made_up, layout[1]))
+        return tuple(map(dummy_batch, layout[1]))
     return torch.full((2, *layout[1]), int(layout[2]), dtype=getattr(torch, layout[0]))
 
 

@@ -22,7 +22,7 @@ from pushsaga_ray.torch.data.batches import (
     arity_of,
     as_tensors,
     layout_of,
-    parted,
+    split_item,
     tensors_in,
 )
 from pushsaga_ray.torch.data.items import Items
@@ -74,8 +74,9 @@ def read_dataset(dataset: Any, options: ReadOptions, origin: str = "the Dataset"
     elif first != other and options.labelled:
         notes.append("Each item keeps one draw of its random transforms. See --augment.")
     row_bytes = sum(tensor.nbytes for tensor in tensors_in(items.batch([0])[0]))
-    travels = functools.partial(_travels, items.dataset, row_bytes * len(dataset), options.augment)
-    items = replace(items, travels=functools.cache(travels))
+    item_bytes = row_bytes * len(dataset)
+    is_shipped = functools.partial(_is_shipped, items.dataset, item_bytes, options.augment)
+    items = replace(items, is_shipped=functools.cache(is_shipped))
     if not options.labelled:
         return table_of(items, origin, "dataset", None, "")
     targets = _listed_targets(dataset)
@@ -137,7 +138,7 @@ def _digest(items: Items, read: Iterable[Tree], targets: list[object] | None = N
     """Of the items' numbers. Their labels go into `targets`; None for several columns."""
     digest = hashlib.sha256()
     for position, item in enumerate(read):
-        inputs, target = parted(item, items.target, items.arity)
+        inputs, target = split_item(item, items.target, items.arity)
         target = np.asarray(target.detach() if isinstance(target, Tensor) else target)
         if targets is not None and target.dtype.kind == "c":
             raise InputError("The Dataset's targets are complex. Give two real columns instead.")
@@ -160,7 +161,7 @@ def _arrays(tree: Tree) -> list[np.ndarray]:
     return [np.asarray(tree.detach().float() if isinstance(tree, Tensor) else tree)]
 
 
-def _travels(dataset: object, item_bytes: int, augment: bool) -> bool:
+def _is_shipped(dataset: object, item_bytes: int, augment: bool) -> bool:
     """A data set that reads files goes to the actors. Of one in memory each gets its own items."""
     from ray import cloudpickle
 

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.read.streams import copied_item
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
-from pushsaga_ray.torch.data.batches import Tree, as_tensors, parted, tensors_in
+from pushsaga_ray.torch.data.batches import Tree, as_tensors, split_item, tensors_in
 
 
 class Indexed(Protocol):
@@ -37,8 +37,8 @@ class Items:
     collate: Callable[[list[Tree]], Tree] | None = None
     target: str | None = None
     arity: int = 0
-    """See `parted`."""
-    travels: Callable[[], bool] | None = None
+    """See `split_item`."""
+    is_shipped: Callable[[], bool] | None = None
     """Whether an actor gets the data set itself, and not just copies of its own items."""
 
     def take(self, rows: Array | slice) -> "Items":
@@ -51,7 +51,7 @@ class Items:
         if draw is not None and self.augmented is not None:
             dataset = _Seeded(self.augmented, draw)
         positions = self.positions[rows].tolist()
-        with own_draws():
+        with forked_rng():
             loader = DataLoader(dataset, batch_sampler=[positions], collate_fn=self._collated)
             inputs, target = next(iter(loader))
         if self.labels is not None and not np.allclose(target.ravel(), self.labels[rows], 1e-6, 0):
@@ -65,7 +65,7 @@ class Items:
         """The items as the data set gives them."""
         dataset, positions = _Seeded(self.dataset, draw), self.positions[rows].tolist()
         for first in range(0, len(positions), 16):
-            with own_draws():
+            with forked_rng():
                 items = [dataset[position] for position in positions[first : first + 16]]
             yield from items
 
@@ -75,16 +75,16 @@ class Items:
         return replace(self, dataset=copies)
 
     def __getstate__(self) -> dict[str, object]:
-        state = vars(self if self.travels is None or self.travels() else self.kept())
-        return {name: value for name, value in state.items() if name != "travels"}
+        state = vars(self if self.is_shipped is None or self.is_shipped() else self.kept())
+        return {name: value for name, value in state.items() if name != "is_shipped"}
 
     def _collated(self, items: list[Tree]) -> tuple[Tree, Tree]:
         wants_target = self.has_columns or self.labels is not None
         if self.collate is not None:
             with _reading("collate failed"):
-                inputs, target = parted(self.collate(items), self.target, self.arity)
+                inputs, target = split_item(self.collate(items), self.target, self.arity)
             return as_tensors(inputs), as_tensors(target) if wants_target else None
-        pairs = (parted(item, self.target, self.arity) for item in items)
+        pairs = (split_item(item, self.target, self.arity) for item in items)
         inputs, targets = zip(*pairs, strict=True)
         return _stacked(inputs), _stacked(targets) if wants_target else None
 
@@ -119,7 +119,7 @@ class _Seeded(Dataset[Tree]):
 
 
 @contextmanager
-def own_draws() -> Iterator[None]:
+def forked_rng() -> Iterator[None]:
     """Leave the global generators as they were."""
     states = random.getstate(), np.random.get_state(), torch.get_rng_state()
     try:
