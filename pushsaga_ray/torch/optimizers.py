@@ -9,6 +9,7 @@ from torch.nn import Parameter
 
 from pushsaga_ray.usercode import imported
 
+SchedulerFactory = Callable[..., optim.lr_scheduler.LRScheduler]
 _MOMENTUM = 0.9
 
 
@@ -56,7 +57,7 @@ def optimizer_for(
     return partial(_named, name=optimizer, beta=beta, decay=decay), step
 
 
-def scheduler_for(schedule: str | Callable[..., object]) -> Callable[..., object] | None:
+def scheduler_for(schedule: str | SchedulerFactory) -> SchedulerFactory | None:
     """The user's factory, or None for a name of ours."""
     if isinstance(schedule, str):
         return imported(schedule, "--schedule") if ":" in schedule else None

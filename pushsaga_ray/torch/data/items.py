@@ -4,7 +4,7 @@ import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,23 +16,19 @@ from pushsaga_ray.errors import InputError, PushSagaError, RunError
 from pushsaga_ray.torch.data.batches import Tree, as_tensors, split_item, tensors_in
 
 
-class Indexed(Protocol):
-    def __getitem__(self, position: int, /) -> Tree: ...
-
-
 @dataclass(frozen=True)
 class Items:
     """Some items of a data set. Each has its own draw of any random transform, the same at every
     reading, so that a node's cost is a finite sum. Only with `augmented` is it drawn afresh.
     """
 
-    dataset: Indexed
+    dataset: Any
     positions: Array
     labels: Array | None = None
     """The numbers that the items' targets must equal; None for text or for several columns."""
     has_columns: bool = False
     """Whether a target has several columns, and so comes with its batch."""
-    augmented: Indexed | None = None
+    augmented: Any = None
     """The data set to read fresh draws from."""
     collate: Callable[[list[Tree]], Tree] | None = None
     target: str | None = None
@@ -106,7 +102,7 @@ class BlockItems:
 
 
 class _Seeded(Dataset[Tree]):
-    def __init__(self, dataset: Indexed, draw: int) -> None:
+    def __init__(self, dataset: Any, draw: int) -> None:
         self._dataset, self._draw = dataset, draw
 
     def __getitem__(self, position: int) -> Tree:
