@@ -6,12 +6,11 @@ category accounts for. What remains is an ordinary table, whose sums are exact.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.encoder import Survey, survey
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.schema.outline import ColumnOutline, Outline, outline
@@ -105,7 +104,7 @@ def _columns(table: Table, least: int) -> Iterator[tuple[str, Column]]:
     assert table.labels is not None
     yield table.target or "the label", table.labels
     yield from table.columns.items()
-    A: Any = table.matrix
+    A: Matrix = table.matrix
     for j in () if A is None else np.flatnonzero(_non_zeros(A) > len(table) - least):
         values = A[:, [j]].toarray() if sparse.issparse(A) else A[:, j]
         yield f"feature {j + (table.kind != 'libsvm')}", Column.of_numbers(values.ravel())
@@ -125,7 +124,7 @@ def _is_rare(column: Column, is_listed: bool, least: int) -> Array:
 
 def _without_thin_columns(table: Table, least: int) -> Table:
     """In a sparse matrix nearly every row has a rare index, so the entry goes and the row stays."""
-    A: Any = table.matrix
+    A: Matrix = table.matrix
     if A is None:
         return table
     counts = _non_zeros(A)
@@ -142,7 +141,7 @@ def _without_thin_columns(table: Table, least: int) -> Table:
     return replace(table, matrix=A).noting(*notes)
 
 
-def _non_zeros(A: Any) -> Array:
+def _non_zeros(A: Matrix) -> Array:
     return np.asarray((A != 0).sum(axis=0)).ravel()
 
 

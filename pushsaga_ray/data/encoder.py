@@ -1,12 +1,13 @@
 """Preprocessing. Each site sends sums over its columns, and the sums decide the encoder."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
@@ -62,7 +63,7 @@ class Encoder:
     def width(self) -> int:
         return self.schema.width + bool(self.constant)
 
-    def encode(self, table: Table, dtype: Any) -> Matrix:
+    def encode(self, table: Table, dtype: DTypeLike) -> Matrix:
         if self.schema.is_sparse(table) and self.constant:
             return self._encode_sparse(self.schema.features(table)).astype(dtype, copy=False)
         out = np.full((len(table), self.width), self.constant, dtype)
@@ -168,16 +169,10 @@ def _survey_features(table: Table, schema: Schema, weights: Array, extremes: boo
 
 @np.errstate(over="ignore", invalid="ignore")
 def merge(parts: Sequence[Survey]) -> Survey:
-    def summed(name: str) -> Any:
-        return sum(getattr(part, name) for part in parts)
-
-    rows, weight, present, total, nonzero = map(
-        summed, ("rows", "weight", "present", "total", "nonzero")
-    )
-    mean = _mean(total, present)
-    scatter: Any = sum(
-        p.scatter + p.present * (_mean(p.total, p.present) - mean) ** 2 for p in parts
-    )
+    rows, weight = sum(p.rows for p in parts), sum(p.weight for p in parts)
+    present, total = _sum(p.present for p in parts), _sum(p.total for p in parts)
+    nonzero, mean = _sum(p.nonzero for p in parts), _mean(total, present)
+    scatter = _sum(p.scatter + p.present * (_mean(p.total, p.present) - mean) ** 2 for p in parts)
     bounds = [row for part in parts if part.extremes is not None for row in part.extremes]
     extremes = np.array([np.fmin.reduce(bounds), np.fmax.reduce(bounds)]) if bounds else None
     is_sparse = all(part.is_sparse for part in parts)
@@ -222,7 +217,11 @@ def small_constant(sums: Survey) -> float:
     return min(2.0 ** math.ceil(math.log2(square) / 2 + 1e-9), 1.0)
 
 
-def _mean(total: Any, present: Any) -> Array:
+def _sum(arrays: Iterable[Array]) -> Array:
+    return np.asarray(sum(arrays))
+
+
+def _mean(total: Array, present: Array) -> Array:
     return np.divide(total, present, out=np.zeros_like(total), where=present > 0)
 
 
@@ -243,7 +242,7 @@ def _dense_chunks(schema: Schema, table: Table) -> Iterator[tuple[slice, Array]]
     for start in range(0, len(table), step):
         rows = slice(start, start + step)
         chunk = table.take(rows)
-        A = on_byte_scale(schema.features(chunk), chunk.levels, schema.pixel_ranges)
+        A: Matrix = on_byte_scale(schema.features(chunk), chunk.levels, schema.pixel_ranges)
         A = A.toarray() if sparse.issparse(A) else A
         yield rows, A if schema.kind == "table" else A.astype(float, order="C")
 

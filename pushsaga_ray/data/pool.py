@@ -1,9 +1,9 @@
 """Data that the driver holds whole, and deals to the nodes."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.site import Description, Selection, Site, describe
@@ -18,9 +18,11 @@ class Pool:
     """F* for each objective on these rows that has been solved."""
 
     @classmethod
-    def load(cls, source: Any, selection: Selection, test_source: Any, weights: Any) -> "Pool":
+    def load(
+        cls, source: object, selection: Selection, test_source: object, weights: ArrayLike | None
+    ) -> "Pool":
         site = Site.open(source, selection, test_source, weights)
-        description = describe(lambda of, *args, **kw: [of(site, *args, **kw)], selection)
+        description = describe(site.ask, selection)
         return cls(site, description, description.encoder.schema.labels(site.train))
 
     @property

@@ -7,9 +7,10 @@ import hashlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
+from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data import disclosure
@@ -61,7 +62,11 @@ class Site:
 
     @classmethod
     def open(
-        cls, source: Any, selection: Selection, test_source: Any = None, weights: Any = None
+        cls,
+        source: object,
+        selection: Selection,
+        test_source: object = None,
+        weights: ArrayLike | None = None,
     ) -> "Site":
         with withholding(source, bool(selection.min_cell)):
             return cls._open(source, selection, test_source, weights)
@@ -71,8 +76,16 @@ class Site:
         with withholding(self.train.origin, bool(self.min_cell)):
             return of(self, *args, **kw)
 
+    def ask(
+        self, of: Callable[Concatenate["Site", P], T], /, *args: P.args, **kw: P.kwargs
+    ) -> list[T]:
+        """An `Ask`, where this is the only site."""
+        return [of(self, *args, **kw)]
+
     @classmethod
-    def _open(cls, source: Any, selection: Selection, test_source: Any, weights: Any) -> "Site":
+    def _open(
+        cls, source: object, selection: Selection, test_source: object, weights: ArrayLike | None
+    ) -> "Site":
         train, test = sources.read(source, selection.reading)
         if selection.reading.augment and (train.items is None or train.items.augmented is None):
             raise InputError(
@@ -327,7 +340,7 @@ def _kept(table: Table, selection: Selection, used: list[str]) -> Table:
         return table
     if selection.reading.weights:
         table = _noting_left_out(table, table.weights == 0, "the weight 0")
-    return table.take(table.weights != 0)
+    return table.take(np.flatnonzero(table.weights))
 
 
 def _among_classes(

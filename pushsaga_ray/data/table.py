@@ -4,9 +4,10 @@ import hashlib
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
@@ -18,6 +19,10 @@ Label = bool | int | float | str
 Names = Mapping[Label, str]
 """Value labels: the name of each code."""
 NO_NAMES: Names = {}
+Rows = Array | slice
+"""Positions, a mask or a slice."""
+Layout: TypeAlias = Any
+"""Nested lists, as in JSON, or None: see `batches.layout_of`."""
 
 EXACT_INTEGERS = 2**53
 """From here on, a float no longer tells whole numbers apart."""
@@ -54,7 +59,7 @@ class Column(NamedTuple):
     """The categories in their order, if the source declares one."""
 
     @classmethod
-    def of_numbers(cls, values: Any) -> "Column":
+    def of_numbers(cls, values: ArrayLike) -> "Column":
         numbers = np.asarray(values, float)
         return cls(numbers, np.broadcast_to(np.int32(-1), len(numbers)))
 
@@ -99,7 +104,7 @@ class Column(NamedTuple):
             return np.zeros(len(self.numbers), bool)
         return np.asarray(np.isnan(self.numbers) & (self.codes >= 0))
 
-    def take(self, rows: Any) -> "Column":
+    def take(self, rows: Rows) -> "Column":
         numbers = self.numbers[rows]
         is_indexed = self.words or isinstance(rows, slice)  # a slice is a view, and costs nothing
         codes = self.codes[rows] if is_indexed else np.broadcast_to(np.int32(-1), len(numbers))
@@ -155,9 +160,9 @@ class Table:
     """Of image files whose pixels are not all bytes: see `pixels.scan`."""
     targets: Array | None = None
     """A target of several columns, beside which the labels are all 0."""
-    layout: Any = None
-    target_layout: Any = None
-    """Of the items' inputs, and of a target of several columns: see `batches.layout_of`."""
+    layout: Layout = None
+    target_layout: Layout = None
+    """Of the items' inputs, and of a target of several columns."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -178,14 +183,14 @@ class Table:
         for name, column in self.columns.items():
             if fold(name) in wanted:
                 gaps |= column.empty
-        A: Any = self.matrix
+        A: Matrix = self.matrix
         if sparse.issparse(A):
             gaps[A.tocoo().row[np.isnan(A.data)]] = True
         elif A is not None:
             gaps |= np.isnan(A).any(axis=1)
         return gaps
 
-    def take(self, rows: Any) -> "Table":
+    def take(self, rows: Rows) -> "Table":
         return replace(
             self,
             lines=self.lines[rows],
@@ -207,13 +212,13 @@ class Table:
         if not is_plain or self.shape != other.shape:
             raise InputError(f"--train-size reaches into {other.origin}, which cannot be joined.")
         assert self.labels is not None and other.labels is not None
-        stack: Any = sparse.vstack if sparse.issparse(self.matrix) else np.vstack
+        both: list[Matrix] = [self.matrix, other.matrix]
         return replace(
             self,
             files=None,
             lines=np.r_[self.lines, other.lines],
             labels=Column.join([self.labels, other.labels]),
-            matrix=stack([self.matrix, other.matrix]),
+            matrix=sparse.vstack(both) if sparse.issparse(self.matrix) else np.vstack(both),
         )
 
     def noting(self, *notes: str) -> "Table":
@@ -222,10 +227,14 @@ class Table:
     def fingerprint(self) -> str:
         """A digest of the values, whatever the file's encoding or order of columns."""
         digest = hashlib.sha256(self.digest.encode())
-        arrays: list[Any] = [self.weights, self.targets, self.lines if self.items else None]
+        arrays: list[Array | None] = [
+            self.weights,
+            self.targets,
+            self.lines if self.items else None,
+        ]
         arrays.append(self.offsets)
         if sparse.issparse(self.matrix):
-            A: Any = self.matrix
+            A: Matrix = self.matrix
             arrays += [A.data, A.indices.astype(np.int64), A.indptr.astype(np.int64)]
         else:
             arrays.append(self.matrix)

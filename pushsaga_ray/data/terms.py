@@ -5,12 +5,12 @@ coefficient into the intercept, and so changes no prediction.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.schema.schema import Schema
 from pushsaga_ray.errors import InputError, unknown
@@ -110,7 +110,7 @@ def _numeric_names(schema: Schema) -> list[str]:
     return [f"x{first + j}" for j in schema.kept or range(schema.width)]
 
 
-def _matrix(rows: list[dict[int, float]], width: int) -> Any:
+def _matrix(rows: list[dict[int, float]], width: int) -> Matrix:
     starts: Array = np.cumsum([0, *map(len, rows)])
     values, columns = [v for row in rows for v in row.values()], [j for row in rows for j in row]
     return sparse.csr_array((values, columns, starts), (len(rows), width))

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.options import ReadOptions
@@ -32,7 +32,7 @@ def with_roles(table: Table, options: ReadOptions) -> Table:
     )
 
 
-def checked_weights(values: Any, rows: int) -> Array:
+def checked_weights(values: ArrayLike, rows: int) -> Array:
     weights = np.asarray(values, float)
     if weights.shape != (rows,) or not np.isfinite(weights).all() or weights.min() < 0:
         raise InputError(f"sample_weight must be {rows} finite numbers, none of them negative.")

@@ -10,6 +10,7 @@ from scipy import special
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.encoder import Encoder
+from pushsaga_ray.data.table import Label
 from pushsaga_ray.data.terms import Terms, references
 from pushsaga_ray.text import inert
 
@@ -35,7 +36,7 @@ class Layout:
         classes = encoder.schema.classes or ()
         self.references = references(encoder.schema, reference, not is_penalized)
         self.terms, base = Terms(encoder, self.references.columns), self.references.label
-        self.classes: Sequence[Any] = ()
+        self.classes: Sequence[Label] = ()
         self.outputs = self._contrast = np.array([[-1.0 if base else 1.0]])
         """Row c gives the model's outputs for a unit of the table's class c."""
         if len(classes) > 2:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Set
 from contextlib import suppress
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -25,12 +25,14 @@ from pushsaga_ray.data.words import (
 from pushsaga_ray.errors import InputError, detail
 from pushsaga_ray.text import fold, tidy
 
+Arrow: TypeAlias = pa.Array | pa.ChunkedArray
+
 _THOUSANDS = r"^\s*[+-]?[1-9][0-9]{0,2},[0-9]{3}\s*$"
 _BLOCK = 1 << 18
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
-def to_numpy(array: Any) -> Array:
+def to_numpy(array: Arrow) -> Array:
     """The values of an array of numbers or booleans, with anything in place of a null.
 
     Arrow's own conversion imports pandas, which an actor is to do without.
@@ -43,7 +45,9 @@ def to_numpy(array: Any) -> Array:
     return np.from_dlpack(pa.Array.from_buffers(array.type, len(array), buffers, 0, array.offset))
 
 
-def parse_csv(content: bytes, types: Mapping[str, Any], nulls: list[str], **parsing: Any) -> Any:
+def parse_csv(
+    content: bytes, types: Mapping[str, pa.DataType], nulls: list[str], **parsing: object
+) -> pa.Table:
     """An Arrow table from lines without a header."""
     # Copied, since a thread of Arrow's that lets go of a Python object can abort the exit.
     stream = pa.allocate_buffer(len(content))
@@ -56,11 +60,11 @@ def parse_csv(content: bytes, types: Mapping[str, Any], nulls: list[str], **pars
     )
 
 
-def may_be_rounded(numbers: Any) -> bool:
+def may_be_rounded(numbers: Arrow) -> bool:
     return bool((np.abs(_floats(numbers)) >= EXACT_INTEGERS).any())
 
 
-def is_text(kind: Any) -> bool:
+def is_text(kind: pa.DataType) -> bool:
     if pa.types.is_dictionary(kind):
         return is_text(kind.value_type)
     return kind in (pa.string(), pa.large_string(), pa.string_view())
@@ -75,7 +79,9 @@ class CellReader:
         self._gaps_by_spelling = bool(self._gaps) and not options.rules.uniform
         self._first: dict[str, tuple[int, str]] = {}
 
-    def column(self, cells: Any, lines: Array, name: str, is_label: bool, typed: bool) -> Column:
+    def column(
+        self, cells: Arrow | Array, lines: Array, name: str, is_label: bool, typed: bool
+    ) -> Column:
         """From an Arrow or NumPy array. `typed` says that the source declares its text as such."""
         rules = self._options.rules
         if isinstance(cells, np.ndarray):
@@ -119,7 +125,7 @@ class CellReader:
                 return False
         return True
 
-    def plain_numbers(self, cells: Any, lines: Array) -> Array | None:
+    def plain_numbers(self, cells: pa.Array, lines: Array) -> Array | None:
         """The quick way, for text that is all numbers whose spelling says nothing. Else None."""
         if cells.type == pa.float64():
             return _floats(cells)
@@ -159,7 +165,7 @@ class CellReader:
 
     def _of_words(
         self,
-        cells: Any,
+        cells: pa.Array,
         lines: Array,
         empty: Set[str],
         is_label: bool,
@@ -212,7 +218,7 @@ class CellReader:
         is_gap = fold(text) in empty or (is_same and number in self._gaps)
         return math.nan if is_gap else number
 
-    def _watch(self, cells: Any, raw: bytes, lines: Array, is_number: Array) -> None:
+    def _watch(self, cells: pa.Array, raw: bytes, lines: Array, is_number: Array) -> None:
         """Keep the first number with a point, with a decimal comma, and with either comma."""
         rows = {}
         if "point" not in self._first and b"." in raw:
@@ -225,22 +231,22 @@ class CellReader:
                 self._first.setdefault(mark, (lines[row], cells[int(row)].as_py().strip()))
 
 
-def _repeat(values: int, cells: Any) -> bool:
+def _repeat(values: int, cells: pa.Array) -> bool:
     return values <= min(max(len(cells) // 2, 15), MOST_CATEGORIES)
 
 
-def _characters(cells: Any) -> bytes:
+def _characters(cells: pa.Array) -> bytes:
     return bytes(cells.buffers()[2] or b"")
 
 
-def _floats(cells: Any) -> Array:
+def _floats(cells: pa.Array) -> Array:
     if pa.types.is_decimal(cells.type):
         cells = cells.cast(pa.string())  # The direct cast is not correctly rounded.
     numbers = to_numpy(cells.cast(pa.float64(), safe=False))
     return np.where(to_numpy(cells.is_null()), np.nan, numbers) if cells.null_count else numbers
 
 
-def _decoded(cells: Any) -> Any:
+def _decoded(cells: Arrow) -> pa.Array:
     """One array, of the values themselves."""
     if pa.types.is_dictionary(cells.type):
         chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
@@ -256,7 +262,7 @@ def _decoded(cells: Any) -> Any:
     return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
 
 
-def _as_text(cells: Any, by_type: bool) -> Any:
+def _as_text(cells: pa.Array, by_type: bool) -> pa.Array:
     """As a CSV file would spell the values."""
     kind = cells.type
     if is_text(kind):

@@ -3,14 +3,14 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.limits import require_few_columns
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.read.cells import CellReader, is_text
+from pushsaga_ray.data.read.cells import Arrow, CellReader, is_text
 from pushsaga_ray.data.read.header import LABEL_NAMES
 from pushsaga_ray.data.table import Column, Table
 from pushsaga_ray.errors import InputError, some, unknown
@@ -20,7 +20,7 @@ _ROW_NAMES = re.compile(r"rownames?|row[._]names|_row|unnamed: 0(\.\d+)*|\.\.\.1
 
 
 def from_typed(
-    origin: str, names: Sequence[str] | None, arrays: Sequence[Any], options: ReadOptions
+    origin: str, names: Sequence[str] | None, arrays: Sequence[Arrow | Array], options: ReadOptions
 ) -> Table:
     """From a source that types its columns, each given as an Arrow or NumPy array."""
     require_few_columns(origin, len(arrays))
@@ -34,7 +34,7 @@ def from_typed(
 def tabulate(
     table: Table,
     names: Sequence[str],
-    arrays: Sequence[Any],
+    arrays: Sequence[Arrow | Array],
     typed: Collection[int],
     options: ReadOptions,
     reader: CellReader | None = None,
@@ -43,7 +43,9 @@ def tabulate(
     notes: list[str] = []
 
     def convert(i: int, name: str, is_label: bool = False) -> Column:
-        is_nested = not isinstance(arrays[i], np.ndarray) and pa.types.is_nested(arrays[i].type)
+        is_nested = not isinstance(array := arrays[i], np.ndarray) and pa.types.is_nested(
+            array.type
+        )
         if is_nested and options.labelled:
             raise InputError(f"{table.origin}: {name} holds lists. Flatten it, or --drop {name!r}.")
         cells = reader or CellReader(table.origin, options)

@@ -1,6 +1,6 @@
 """Data frames of any library, and Arrow tables."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -10,6 +10,9 @@ from pushsaga_ray.data.read.columns import from_typed, levels_of
 from pushsaga_ray.data.table import Label, Table
 from pushsaga_ray.errors import InputError, reason
 from pushsaga_ray.text import fold
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def from_frame(frame: Any, origin: str, options: ReadOptions) -> Table:
@@ -59,7 +62,7 @@ def named_frame(source: Any) -> Any:
     return frame.rename({name: str(name) for name in frame.columns}) if is_typed else None
 
 
-def from_arrow(arrow: Any, origin: str, options: ReadOptions) -> Table:
+def from_arrow(arrow: pa.Table, origin: str, options: ReadOptions) -> Table:
     """A stored pandas index is left out, as the frame's own is, unless it is asked for."""
     arrow = with_periods_as_dates(arrow) if options.rules.dialects else arrow
     stored = arrow.schema.pandas_metadata or {}
@@ -104,7 +107,7 @@ def declared_order(y: object) -> tuple[Label, ...]:
     return tuple(v if isinstance(v, int | float | str) else str(v) for v in values)
 
 
-def _from_series(series: Any, options: ReadOptions) -> Any:
+def _from_series(series: "pd.Series", options: ReadOptions) -> pa.Array:
     is_typed = options.rules.types
     if is_typed and series.dtype.name == "category":
         codes = series.cat.codes.to_numpy()

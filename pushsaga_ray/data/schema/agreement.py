@@ -79,7 +79,7 @@ def agree(
         first, end = min(low for low, _ in ranges), max(high for _, high in ranges)
     width = end - first + len(numeric) + sum(map(len, categories.values()))
     if may_compact and width > _WIDE and all(site.used is not None for site in sites):
-        used = np.unique(np.concatenate([site.used for site in sites]))  # type: ignore[arg-type]
+        used = np.unique(np.concatenate([site.used for site in sites]))
         if 0 < len(used) < _USED_SHARE * width:
             notes.append(f"Only {len(used):,} of {width:,} indices occur; only they get a weight.")
             kept, width = (used - first).tolist(), len(used)

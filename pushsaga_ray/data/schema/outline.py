@@ -3,17 +3,17 @@
 import math
 import re
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.dates import days_in, lacks_century
 from pushsaga_ray.data.limits import MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.pixels import Ranges, ranges_in
 from pushsaga_ray.data.schema.shares import ADVICE, possible_trials
-from pushsaga_ray.data.table import NO_NAMES, Column, Kind, Label, Names, Table
+from pushsaga_ray.data.table import NO_NAMES, Column, Kind, Label, Layout, Names, Table
 from pushsaga_ray.data.words import BOUND, looks_numeric
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.text import fold
@@ -67,8 +67,8 @@ class Outline(NamedTuple):
     encoding: str | None
     notes: tuple[str, ...]
     dropped: tuple[str, ...]
-    layout: Any
-    target_layout: Any
+    layout: Layout
+    target_layout: Layout
     pixel_ranges: Ranges
     has_shares: bool = False
     """Whether the target is a share of successes."""
@@ -78,7 +78,7 @@ class Outline(NamedTuple):
 
 def outline(table: Table, options: ReadOptions, classify: bool) -> Outline:
     forced = {fold(name) for name in options.categorical}
-    A: Any = table.matrix
+    A: Matrix = table.matrix
     indices, used = (0, 0 if A is None else A.shape[1]), None
     if table.items is not None:
         indices = (0, math.prod(table.shape))

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +13,7 @@ from pushsaga_ray.data.dates import ORDERS, days_in, numbers_as_dates
 from pushsaga_ray.data.options import RULES, ReadOptions, Spelling, spelling_of
 from pushsaga_ray.data.schema.codebook import Cells, Codebook, among
 from pushsaga_ray.data.schema.values import respelled
-from pushsaga_ray.data.table import Column, Kind, Label, Table
+from pushsaga_ray.data.table import Column, Kind, Label, Layout, Table
 from pushsaga_ray.data.words import TRUTHS, number_in
 from pushsaga_ray.errors import InputError, counted, detail, some
 from pushsaga_ray.text import fold
@@ -52,8 +51,8 @@ class Schema:
     kept: list[int] | None = None
     span: int | None = None
     """Where few of the `span` columns of a matrix were in use, only those `kept` are features."""
-    layout: Any = None
-    target_layout: Any = None
+    layout: Layout = None
+    target_layout: Layout = None
     """Of inputs that are read batch by batch, and of a target of several columns."""
     pixel_ranges: dict[str, list[float]] = field(default_factory=dict)
     """See `pixels.Ranges`."""
@@ -260,11 +259,11 @@ class Schema:
         """The first index of a LIBSVM file. A model that was trained on arrays has to guess."""
         if self.kind == "libsvm":
             return self.first
-        A: Any = table.matrix
+        A: Matrix = table.matrix
         return int((table.indices[0] if RULES[self.reading].guesses else A.indices.min()) > 0)
 
     def _matrix(self, table: Table) -> Matrix:
-        A: Any = table.matrix
+        A: Matrix = table.matrix
         span = self.span or self.width
         if table.kind == "table":
             A = np.column_stack([numbers_of(table, *item) for item in table.columns.items()])
@@ -334,7 +333,7 @@ def stray_word(name: str, word: str | None) -> InputError:
 
 
 def require_finite(table: Table) -> None:
-    A: Any = table.matrix
+    A: Matrix = table.matrix
     if A is None or A.dtype.kind != "f":
         return
     bad = ~np.isfinite(A.data if sparse.issparse(A) else A)

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pushsaga_ray.data.words import TRUTHS, WHOLE, number_in
 from pushsaga_ray.text import fold
 
 
-def key(value: Any, spelling: Spelling) -> str:
+def key(value: Label, spelling: Spelling) -> str:
     """The form in which values are compared.
 
     "exact" tells all spellings apart. "loose" passes over letter case, spacing and a final dot.
@@ -102,7 +102,7 @@ def merge_values(parts: Iterable[Mapping[Label, int]], spelling: Spelling, is_te
     for value in sorted(counts, key=lambda value: (-counts[value], str(value))):
         groups.setdefault(key(value, spelling), []).append(value)
 
-    def rank(value: Label) -> tuple[Any, ...]:
+    def rank(value: Label) -> tuple[int, float | str, str]:
         number = None if spelling == "merged" and isinstance(value, str) else _number(value)
         return (1, fold(str(value)), str(value)) if number is None else (0, number, str(value))
 
