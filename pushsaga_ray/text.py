@@ -15,10 +15,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import InputError, reason
-
-Json = dict[str, Any]
-"""A table as it is read from JSON, TOML or CSV, or is written there."""
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,

@@ -7,9 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.reports.plots import literal
-from pushsaga_ray.text import Json
 
 _BLUE, _GREY = "#0072B2", "#707070"
 _WIDEST_RATIO = 7.0

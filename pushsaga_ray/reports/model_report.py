@@ -3,10 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import counted, some
 from pushsaga_ray.reports.page import Section, cell, text_table
 from pushsaga_ray.storage.record import Record
-from pushsaga_ray.text import Json
 
 _MOST_PRINTED, _MOST_DRAWN, _MOST_CLASSES, _MOST_LISTED = 30, 40, 8, 300
 _FIT = {

@@ -12,9 +12,9 @@ from contextlib import AbstractContextManager
 
 import psutil
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
 from pushsaga_ray.storage.folder import Folder
-from pushsaga_ray.text import Json
 
 _NAME = ".lock"
 LEASE_SECONDS = 60

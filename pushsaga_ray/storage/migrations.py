@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pushsaga_ray.arrays import Array
-from pushsaga_ray.text import Json
+from pushsaga_ray.arrays import Array, Json
 
 if TYPE_CHECKING:
     from pushsaga_ray.node.problem import Problem

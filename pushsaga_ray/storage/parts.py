@@ -14,8 +14,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from pushsaga_ray.arrays import Array
-from pushsaga_ray.text import Json
+from pushsaga_ray.arrays import Array, Json
 
 NodeState = dict[str, Array]
 

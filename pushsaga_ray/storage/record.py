@@ -12,11 +12,12 @@ from typing import IO
 import numpy as np
 import tomli_w
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import InputError, counted, size_text
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.inference.coefficients import read_rows
 from pushsaga_ray.storage.folder import Folder, require_known_format
-from pushsaga_ray.text import Json, inert
+from pushsaga_ray.text import inert
 from pushsaga_ray.usercode import Keywords
 
 RUN_FILES = (

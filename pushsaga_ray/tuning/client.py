@@ -7,8 +7,8 @@ import ray
 from ray.tune.schedulers import TrialScheduler
 from ray.util.queue import Empty, Queue
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import PushSagaError, RunError
-from pushsaga_ray.text import Json
 from pushsaga_ray.tuning.store import driver_affinity
 from pushsaga_ray.tuning.trials import Job, run_trials
 

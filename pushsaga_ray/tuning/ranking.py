@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.graphs.graph import Graph
-from pushsaga_ray.text import Json
 
 TUNED = ("step_size", "step_decay", "batch_size", "arguments")
 """A sweep finds the best of these. Every other setting that varies makes a row of its table."""

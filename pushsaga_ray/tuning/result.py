@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import RunError, counted, printable, size_text
 from pushsaga_ray.graphs.spectrum import graph_constants
 from pushsaga_ray.reports.page import Section, page, text_table
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.record import as_csv, write_config
-from pushsaga_ray.text import Json
 from pushsaga_ray.tuning.ranking import TUNED, Trial, grouped, rank, winners
 from pushsaga_ray.usercode import Keywords
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings
 from pushsaga_ray.config.signature import takes_options
 from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, counted
@@ -21,7 +22,7 @@ from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.storage.lock import locked
 from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, as_csv
-from pushsaga_ray.text import Json, read_toml
+from pushsaga_ray.text import read_toml
 from pushsaga_ray.tuning.ranking import TUNED, Trial, winners
 from pushsaga_ray.tuning.result import SweepResult
 from pushsaga_ray.tuning.space import Space, expand, with_arguments

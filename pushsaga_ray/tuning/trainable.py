@@ -10,13 +10,13 @@ from typing import Any
 from ray import tune
 from ray.actor import ActorHandle
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.cluster.launcher import network_for
 from pushsaga_ray.config.inputs import Inputs, absolute_paths
 from pushsaga_ray.config.settings import check_keys
 from pushsaga_ray.progress import Reporter
 from pushsaga_ray.storage.checkpoints import Checkpoints
 from pushsaga_ray.storage.folder import Folder
-from pushsaga_ray.text import Json
 from pushsaga_ray.training.driver import Driver
 from pushsaga_ray.tuning.resources import PLACED_BY, gpu_request
 from pushsaga_ray.tuning.store import Pools, code_for, inputs_from, refuse_observers, start_store

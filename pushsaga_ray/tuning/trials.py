@@ -16,8 +16,8 @@ from ray.actor import ActorHandle
 from ray.tune.experiment import Trial
 from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, TrialScheduler
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import PushSagaError, RunError
-from pushsaga_ray.text import Json
 from pushsaga_ray.tuning.trainable import Trainable
 from pushsaga_ray.usercode import Keywords, Shipment
 
