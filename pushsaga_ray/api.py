@@ -97,7 +97,7 @@ def execute(
         reporter = stack.enter_context(contextlib.closing(reporter_for(settings.quiet)))
         for observer in _observers(settings, folder):
             reporter.observers.append(stack.enter_context(contextlib.closing(observer)))
-        inputs = Inputs.load(settings.model_copy(update={"on_epoch": None}), pool)
+        inputs = Inputs.load(settings.watched() if settings.on_epoch else settings, pool)
         # Only now, so that bad input does not wait for Numba.
         from pushsaga_ray.cluster.launcher import network_for
         from pushsaga_ray.session import Session

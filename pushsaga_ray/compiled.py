@@ -161,6 +161,26 @@ def call(_: object, address: Type, which: Type, a: Type, b: Type) -> tuple[Signa
 
 
 @intrinsic
+def fma(_: object, a: Type, b: Type, c: Type) -> tuple[Signature, object]:
+    """ab + c in the precision of c, rounded once where the processor can.
+
+    Left to the compiler, a loop's vector part and its remainder might be fused differently.
+    """
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
+        kind = arguments[2].type
+        name = f"llvm.fmuladd.f{c.bitwidth}"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind] * 3), name
+        )
+        return builder.call(function, arguments)
+
+    return c(c, c, c), generate
+
+
+@intrinsic
 def prefetch(_: object, vector: Type, index: Type) -> tuple[Signature, object]:
     """Ask the processor to start loading `vector[index]` into its second-level cache."""
 

@@ -4,10 +4,13 @@ import math
 import sys
 import time
 from collections.abc import Sequence
+from typing import Literal
 
 from pushsaga_ray.errors import printable
 from pushsaga_ray.metrics import Row
 from pushsaga_ray.observers import Observer
+
+Phase = Literal["reading", "starting", "building", "optimum", "training", "assessing", "saving"]
 
 _SECONDS_A_LINE = 2.0
 
@@ -19,6 +22,15 @@ class Reporter:
         self.notes: list[str] = []
         self.observers: list[Observer] = []
         self._observed: int | None = None
+        self._seconds: dict[str, float] = {}
+        self._phase, self._since = "reading", time.perf_counter()
+
+    def phase(self, name: Phase) -> dict[str, float]:
+        """Go on to a phase. Gives the seconds that each has taken so far."""
+        now = time.perf_counter()
+        self._seconds[self._phase] = self._seconds.get(self._phase, 0) + now - self._since
+        self._phase, self._since = name, now
+        return dict(self._seconds)
 
     def observe(self, history: Sequence[Row]) -> bool:
         """Show the observers what is new to them. True if one of them stops the run."""

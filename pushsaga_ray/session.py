@@ -59,9 +59,12 @@ class Session:
                     with contextlib.suppress(PushSagaError):
                         self._save_metrics()
                     raise
+            self._result.summary["seconds"] = self._reporter.phase("saving")
             if self._folder is not None:
                 self._reporter.status("Saving")
                 self._result.save(self._folder)
+                self._result.summary["seconds"] = self._reporter.phase("saving")
+                self._result.record.save_summary(self._folder)
         if self._result.status == "interrupted":
             raise Interrupted(self._result)
         return self._result

@@ -28,7 +28,8 @@ class ControlSpec:
     evaluate_every: int
     chooses_rows: bool
     """Whether a preconditioned run may space the rows of metrics as it likes."""
-    solves_optimum: bool
+    optimum: Literal["before", "after", "never"]
+    """When F* is found. After a preconditioned run it is one Newton step away."""
 
 
 @dataclass(frozen=True)

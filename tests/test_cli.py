@@ -37,7 +37,7 @@ def test_a_run_writes_its_folder_and_its_config_repeats_it(pushsaga):
         ",gradient_evaluations,gap_bound"
     )
     summary = json.loads(Path("a/summary.json").read_text())
-    assert summary["format_version"] == 2 and summary["gap"] <= 1e-12
+    assert summary["format_version"] == 3 and summary["gap"] <= 1e-12
     with np.load("a/model.npz", allow_pickle=False) as model:
         assert dict(model)["nodes"].shape == (4, 65)
     assert pushsaga("run", "a/config.toml", "--out", "b")[0] == 0

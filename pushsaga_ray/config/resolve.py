@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from pushsaga_ray.specs import ControlSpec, InferenceSpec, Order
 
 DIGITS_L2 = 1e-2
 """Larger than 1 / rows, so that a run on digits needs few rounds on any graph."""
+_QUICK_SOLVE = 200_000
+"""The multiplications in a pass over the rows, up to which F* takes some milliseconds."""
 
 
 def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Problem:
@@ -33,7 +36,11 @@ def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Proble
     data = backend.suited(data, may_unscale=s.preprocess is None)
     dtype = s.dtype or ("float64" if s.is_convex else "float32")
     batch_size = s.batch_size or max(backend.batch_size(data, rows), s.min_cell)
-    l2, order, control = _l2(s, data), _order(s, links), _control(s, dtype)
+    l2, order, control = (
+        _l2(s, data),
+        _order(s, links),
+        _control(s, dtype, _optimum(s, data, backend.model.size * int(rows.sum()))),
+    )
     problem = Problem(
         data=data,
         rows=rows,
@@ -64,7 +71,7 @@ def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Proble
             "dtype": dtype,
             "batch_size": s.batch_size if s.is_preconditioned else batch_size,
             "nodes": len(rows),
-            "optimum": control.solves_optimum,
+            "optimum": s.optimum if control.optimum == "after" else control.optimum == "before",
             "epochs": control.epochs,
             "update": order,
         },
@@ -87,11 +94,19 @@ def _order(s: Settings, links: Links) -> Order:
     return "atc" if s.l1 or s.penalty else "cta"
 
 
-def _control(s: Settings, dtype: str) -> ControlSpec:
+def _optimum(s: Settings, data: Description, entries: int) -> Literal["before", "after", "never"]:
+    """Beforehand, unless that would take long and nobody watches the gap."""
+    if not s.watched().optimum:
+        return "never"
+    is_watched = s.optimum or s.tensorboard or s.epochs is not None
+    is_large = entries * data.stored_share > _QUICK_SOLVE
+    return "after" if is_large and s.is_preconditioned and not is_watched else "before"
+
+
+def _control(s: Settings, dtype: str, optimum: Literal["before", "after", "never"]) -> ControlSpec:
     """By default a run with --epochs uses them all."""
     epochs = NETWORK_EPOCHS if s.epochs is None and not s.is_convex else s.epochs
     is_relative = s.tolerance is None and epochs is None
-    has_optimum = s.is_convex and s.shards is None and not (s.l1 or s.penalty)
     return ControlSpec(
         is_preconditioned=s.is_preconditioned,
         is_exact=s.is_exact,
@@ -106,7 +121,7 @@ def _control(s: Settings, dtype: str) -> ControlSpec:
         is_relative=is_relative,
         evaluate_every=s.evaluate_every or 1,
         chooses_rows=s.evaluate_every is None,
-        solves_optimum=has_optimum if s.optimum is None else s.optimum,
+        optimum=optimum,
     )
 
 

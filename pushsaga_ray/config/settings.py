@@ -134,6 +134,12 @@ class Settings(Options):
         may_be = self.is_convex and self.is_exact and (not self.penalty or self.penalty.has_metric)
         return is_left_to_us and may_be
 
+    def watched(self) -> Self:
+        """For whoever reads each row of metrics as it comes, and so needs its gap at once."""
+        has_optimum = self.is_convex and self.shards is None and not (self.l1 or self.penalty)
+        optimum = has_optimum if self.optimum is None else self.optimum
+        return self.model_copy(update={"on_epoch": None, "optimum": optimum})
+
     def without_data(self) -> Self:
         """With nothing that holds rows."""
         objects = [name for name in _BULKY if not isinstance(getattr(self, name), str | None)]

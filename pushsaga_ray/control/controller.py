@@ -74,8 +74,12 @@ class Controller:
     def summary(self) -> dict[str, bool | int]:
         if not self.context.spec.is_preconditioned:
             return {"preconditioned": False}
-        is_on, batches = self.policy.floor is not None, int(self.context.batches.max())
-        return {"preconditioned": is_on, "rank": self.policy.rank, "batches": batches}
+        known, batches = self.policy.curvature, int(self.context.batches.max())
+        return {
+            "preconditioned": bool(known),
+            "rank": known.P.rank if known else 0,
+            "batches": batches,
+        }
 
     def saved(self) -> tuple[Json, dict[str, Array]]:
         values, arrays = self.policy.saved()

@@ -3,7 +3,7 @@
 from pushsaga_ray.control.plain import PlainSteps
 from pushsaga_ray.control.policy import StepPolicy
 from pushsaga_ray.control.state import Context
-from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.methods.preconditioner import LowRank
 from pushsaga_ray.node.block import Block
 from pushsaga_ray.node.network import Measurement
 from pushsaga_ray.node.queries import Call, UsePreconditioner
@@ -45,7 +45,7 @@ class Guard:
     def _plain(self) -> StepPolicy:
         context, problem = self._context, self._context.problem
         at, policy = context.network.measure([context.best]), PlainSteps(context)
-        context.network.tell(UsePreconditioner(Preconditioner.identity(len(at.z)), problem.mu))
+        context.network.tell(UsePreconditioner(LowRank.identity(len(at.z)), problem.mu))
         context.rebatch(problem.batches)
         context.state.retreats, context.state.best_objective = 0, at.objective
         policy.begin(at)

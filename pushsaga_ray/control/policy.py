@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from pushsaga_ray.arrays import Array, Json
+from pushsaga_ray.control.preconditioners.curvature import Curvature
 from pushsaga_ray.control.state import Context, Diagnosis
 from pushsaga_ray.node.network import Measurement
 
@@ -10,6 +11,8 @@ from pushsaga_ray.node.network import Measurement
 class StepPolicy(ABC):
     refills = False
     """Whether the pass that measures a point also renews the nodes' tables there."""
+    curvature: Curvature | None = None
+    """What it knows of ∇²F, if anything."""
 
     def __init__(self, context: Context) -> None:
         self.context, self.problem, self.spec = context, context.problem, context.spec
@@ -54,8 +57,3 @@ class StepPolicy(ABC):
     def floor(self) -> float | None:
         """The bound below which rounding hides all progress, if there is a bound."""
         return None
-
-    @property
-    def rank(self) -> int:
-        """Of P."""
-        return 0

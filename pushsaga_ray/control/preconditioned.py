@@ -10,12 +10,11 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.control.policy import StepPolicy
-from pushsaga_ray.control.preconditioners.catalog import rank_for
+from pushsaga_ray.control.preconditioners.catalog import FORMS, rank_for
 from pushsaga_ray.control.preconditioners.curvature import Curvature, Effort
 from pushsaga_ray.control.state import Diagnosis
 from pushsaga_ray.control.step_rule import LEAST_EIGENVALUE
 from pushsaga_ray.features import Feature
-from pushsaga_ray.methods.preconditioner import Preconditioner
 from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.models.families import GAUSSIAN
 from pushsaga_ray.models.optimum import recedes
@@ -56,7 +55,7 @@ class _State:
 class PreconditionedSteps(StepPolicy):
     """P only ever changes at the best point so far."""
 
-    _curvature: Curvature
+    curvature: Curvature
     _latest: Curvature
     """That of the last bound."""
 
@@ -71,7 +70,7 @@ class PreconditionedSteps(StepPolicy):
     def update(self, epoch: int, k: int, now: Measurement) -> Diagnosis | None:
         own, state = self._state, self.context.state
         state.epoch, state.round = epoch, k
-        bound, rise = self._curvature.bound(now.gradient), now.objective - state.best_objective
+        bound, rise = self.curvature.bound(now.gradient), now.objective - state.best_objective
         is_lower = rise < -1e-13 * abs(state.best_objective) and bound < math.inf
         if not (is_lower or (bound < 0.9 * own.bound and rise <= 1e-6 * self.context.scale)):
             own.misses += 1
@@ -80,7 +79,7 @@ class PreconditionedSteps(StepPolicy):
         own.bound, own.misses = bound, 0
         own.lags += (lags := self._lags(k))
         if lags or self._is_stale(k, now):
-            self._refresh(k, now, self._curvature)
+            self._refresh(k, now, self.curvature)
             # A method with a round of its own sees only P times its gradients, and starts afresh.
             state.restart = None if Feature.FIXED_ROUND in self.problem.method.features else ""
         return None
@@ -93,13 +92,13 @@ class PreconditionedSteps(StepPolicy):
         self._state.most_batches = self._state.batches / 2
         self._refresh(k, context.network.measure([context.best]), None)
         size = self.problem.rows.sum() / context.batches.sum()
-        return f", rank {self.rank} and batches of {size:.0f}"
+        return f", rank {self.curvature.P.rank} and batches of {size:.0f}"
 
     def gap_bound(self, now: Measurement, tolerance: float) -> float:
         """Before it ends a run, an old Hessian is checked against the present one. P stays, so
         that the iterates never depend on the tolerance.
         """
-        self._latest, may_recede = self._curvature, self.problem.may_lack_optimum and tolerance
+        self._latest, may_recede = self.curvature, self.problem.may_lack_optimum and tolerance
         is_old = self._state.refreshed[1] > 1e-4 * abs(now.objective) and not self._is_quadratic
         is_end = self._latest.bound(now.gradient) <= tolerance or (may_recede and self._is_stuck)
         if is_end and self._latest.is_whole and (is_old or may_recede):
@@ -116,17 +115,22 @@ class PreconditionedSteps(StepPolicy):
         return recedes(network, direction, float(direction @ network.sum(Cost.curve, direction)))
 
     def saved(self) -> tuple[Json, dict[str, Array]]:
-        P, least, diagonal, _ = self._curvature
+        P, least, diagonal, _, is_estimate = self.curvature
         arrays = {f"P.{name}": np.asarray(part) for name, part in P._asdict().items()}
-        return asdict(self._state), arrays | {"least": np.asarray(least), "diagonal": diagonal}
+        known = {"form": type(P).__name__, "is_estimate": is_estimate}
+        return asdict(self._state) | known, arrays | {
+            "least": np.asarray(least),
+            "diagonal": diagonal,
+        }
 
     def restore(self, values: Json, arrays: dict[str, Array]) -> None:
-        P = Preconditioner(
-            arrays["P.diagonal"], arrays["P.G"], arrays["P.signs"], int(arrays["P.classes"])
-        )
+        parts: Json = {
+            name[2:]: v if v.ndim else v.item() for name, v in arrays.items() if name[:2] == "P."
+        }
+        P, least = FORMS[values.pop("form")](**parts), arrays["least"].item()
+        self.curvature = Curvature(P, least, arrays["diagonal"], None, values.pop("is_estimate"))
         self._state = _State(**values)
-        self._curvature = Curvature(P, arrays["least"].item(), arrays["diagonal"])
-        self.context.network.tell(UsePreconditioner(P, self._curvature.least_eigenvalue))
+        self.context.network.tell(UsePreconditioner(P, self.curvature.least_eigenvalue))
         self._rebatch(self._state.batches)
 
     def next_update(self, epoch: int) -> int:
@@ -147,10 +151,6 @@ class PreconditionedSteps(StepPolicy):
         return self._state.floor
 
     @property
-    def rank(self) -> int:
-        return len(self._curvature.P.G)
-
-    @property
     def _is_quadratic(self) -> bool:
         return self.problem.family is GAUSSIAN
 
@@ -165,8 +165,8 @@ class PreconditionedSteps(StepPolicy):
 
     def _is_stale(self, k: int, now: Measurement) -> bool:
         """Whether to form P anew: because the curvature drifts, or the run lags."""
-        own, known, (since, bound, curvature) = self._state, self._curvature, self._state.refreshed
-        if self._is_quadratic and known.is_whole:
+        own, known, (since, bound, curvature) = self._state, self.curvature, self._state.refreshed
+        if self._is_quadratic and (known.is_whole or known.is_estimate):
             return False
         if k - since < min(since, max(3 / own.rate, 2 * _LEAST_ROUNDS)):
             return False
@@ -178,7 +178,8 @@ class PreconditionedSteps(StepPolicy):
     def _lags(self, k: int) -> bool:
         """Whether the whole Hessian would have been done by now, and the rank may be to blame."""
         is_late = k * self.context.state.step > 25 * 2**self._state.lags
-        return is_late and self._curvature.least_eigenvalue < LEAST_EIGENVALUE
+        known = self.curvature
+        return is_late and (known.is_estimate or known.least_eigenvalue < LEAST_EIGENVALUE)
 
     @np.errstate(all="ignore")
     def _refresh(self, k: int, at: Measurement, earlier: Curvature | None) -> None:
@@ -186,12 +187,12 @@ class PreconditionedSteps(StepPolicy):
         rank = rank_for(self.problem, own.lags, context.rule.mixing_rounds)
         rank = rank if state.retreats < _LOWER_RANK else min(rank // 4, 8)
         known, (local, noise) = context.probe.refresh(at.z, Effort(rank, self._went_well, earlier))
-        self._curvature = known
+        self.curvature = known
         self._choose(local, noise)
         own.bound, own.misses = known.bound(at.gradient), 0
         own.refreshed = k, own.bound, float(at.curvature.mean())
         # x − αPw rounds away any step below ε|x|, and P magnifies the gradient's rounding.
-        spread = known.P.diagonal + known.P.signs @ known.P.G**2
+        spread = known.P.spread()
         size = np.sum(known.diagonal * (at.z**2 / state.step**2 + spread * context.scale))
         own.floor = float(
             (10 * np.finfo(self.problem.dtype).eps) ** 2 * size / known.least_eigenvalue
@@ -199,7 +200,7 @@ class PreconditionedSteps(StepPolicy):
 
     def _choose(self, local: Array, noise: Array) -> None:
         """The longest step, and then the most batches whose noise and age do not slow it."""
-        own, state, least = self._state, self.context.state, self._curvature.least_eigenvalue
+        own, state, least = self._state, self.context.state, self.curvature.least_eigenvalue
 
         def step(batches: int) -> float:
             return self.context.rule.preconditioned(local, noise, least, self._dealt(batches))
@@ -236,7 +237,7 @@ class PreconditionedSteps(StepPolicy):
     def _most_useful(self) -> float:
         """With more, the batch is the smaller part of a round's work."""
         problem = self.problem
-        others = self.rank + problem.graph.edges / problem.graph.nodes + 8
+        others = self.curvature.P.rank + problem.graph.edges / problem.graph.nodes + 8
         return float(16 * problem.rows.mean() * problem.data.stored_share / others)
 
     def _dealt(self, batches: int) -> Array:

@@ -6,17 +6,19 @@ from contextlib import contextmanager
 from typing import Concatenate
 
 import numpy as np
-from scipy.sparse import linalg
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.control.preconditioners.catalog import PRECONDITIONERS
 from pushsaga_ray.control.preconditioners.curvature import MOST_BYTES, Curvature, Effort
 from pushsaga_ray.control.preconditioners.whole import whole
+from pushsaga_ray.methods.preconditioner import LowRank
 from pushsaga_ray.models.cost import Cost, Costs, P, T
 from pushsaga_ray.models.eigen import MOST_PARAMETERS
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.queries import UsePreconditioner
 from pushsaga_ray.threads import one_blas_thread
+
+_MOST_STEPS = 200
 
 
 class Probe(Costs):
@@ -38,8 +40,7 @@ class Probe(Costs):
         """
         problem = self._problem
         with self._at(z):
-            way = next(way for way in PRECONDITIONERS if way.suits(problem, effort))
-            known = way.form(problem, self, effort)
+            known = next(filter(None, (way.form(problem, self, effort) for way in PRECONDITIONERS)))
             query = UsePreconditioner(known.P, known.least_eigenvalue, known.smoothness is None)
             if (smoothness := known.smoothness) is None:
                 smoothness = np.array(self._counted(self._network.ask(query))).T
@@ -52,24 +53,40 @@ class Probe(Costs):
         with self._at(z):
             return whole(self._problem, self, self._problem.dtype)
 
-    def decrement(self, z: Array, gradient: Array) -> float:
-        """gᵀ∇²F⁻¹g / 2 at z: from the whole Hessian, or else by conjugate gradients.
+    def decrement(self, z: Array, gradient: Array, known: Curvature | None) -> float:
+        """gᵀ∇²F⁻¹g / 2 at z, by conjugate gradients that start from what is `known`.
 
-        It counts the directions that float32 cannot tell from collinear ones, too.
+        Where columns may be nearly collinear it takes the whole Hessian, if it can. That counts
+        the directions that float32 cannot tell from collinear ones, too.
         """
-        size, ridge = len(z), self._problem.ridge
+        problem, size = self._problem, len(z)
         with self._at(z):
-            if size <= MOST_PARAMETERS and 8 * self._problem.graph.nodes * size**2 <= MOST_BYTES:
-                return whole(self._problem, self, "float64").bound(gradient)
-            diagonal = self.sum(Cost.diagonal) + ridge
-            unit = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+            fits = size <= MOST_PARAMETERS and 8 * problem.graph.nodes * size**2 <= MOST_BYTES
+            if fits and not problem.is_well_posed:
+                return whole(problem, self, "float64").bound(gradient)
+            if known is None:
+                diagonal = self.sum(Cost.diagonal) + problem.ridge
+                P = LowRank.identity(size)._replace(
+                    diagonal=1 / np.where(diagonal > 0, diagonal, np.inf)
+                )
+                known = Curvature(P, 1e-4, diagonal)
+            return self._conjugate_gradients(gradient, known)
 
-            def curve(v: Array) -> Array:
-                return np.asarray(unit * (self.sum(Cost.curve, unit * v) + ridge * unit * v))
-
-            hessian = linalg.LinearOperator((size, size), curve, dtype=float)
-            step = linalg.cg(hessian, unit * gradient, rtol=1e-3, maxiter=200)[0]
-            return float(abs((unit * gradient) @ step)) / 2
+    def _conjugate_gradients(self, rest: Array, known: Curvature) -> float:
+        """Each step adds to the decrement, until what is left could add under a hundredth."""
+        direction, total = known.P.times(rest), 0.0
+        square = float(rest @ direction)
+        for _ in range(_MOST_STEPS):
+            if not square / 2 / max(known.least_eigenvalue, 0.01) > total / 100:
+                break
+            image = self.sum(Cost.curve, direction) + self._problem.ridge * direction
+            if not (length := square / (direction @ image)) > 0:
+                break
+            total, rest = total + length * square / 2, rest - length * image
+            solved, last = known.P.times(rest), square
+            square = float(rest @ solved)
+            direction = solved + square / last * direction
+        return float(total)
 
     @contextmanager
     def _at(self, z: Array) -> Iterator[None]:

@@ -31,8 +31,10 @@ class ControlState:
     diagnosis: Diagnosis | None = None
     restart: str | None = None
     """Why the next epoch must start from the best point, if it must. Empty if that is routine."""
-    gap_per_square: float = 0.0
-    """The gap over ‖∇F‖², as measured when a check last refuted a claim of the optimum."""
+    correction: float = 0.0
+    """The gap over its bound, or else over ‖∇F‖², when a check last refuted a claim."""
+    checked_gap: float | None = None
+    """What a check has found at the last row, if that upheld the claim."""
     epoch: int = 0
     round: int = 0
     """Epochs are counted on from this epoch and round, since their length can change."""

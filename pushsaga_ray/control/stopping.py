@@ -37,9 +37,9 @@ class StoppingRule:
 
     def error(self, row: Row) -> float:
         """What the tolerance applies to, in a row of metrics."""
-        if not (factor := self._context.state.gap_per_square):
+        if not (factor := self._context.state.correction):
             return self._estimate(row)
-        return max(self._estimate(row), factor * _square(row))
+        return max(self._estimate(row), factor * (row.get("gap_bound") or _square(row)))
 
     def status(self, policy: StepPolicy, row: Row) -> Status | None:
         state, tolerance, epochs = self._context.state, self.tolerance(policy), self._spec.epochs
@@ -66,9 +66,15 @@ class StoppingRule:
             return
         near = _NEAR[self._problem.dtype] * context.scale
         claim = near if is_floor else tolerance
-        is_doubtful = claim and self.error(row) <= claim and not self._is_bounded(policy, row)
-        if is_doubtful and (gap := context.probe.decrement(now.z, now.gradient)) > 10 * claim:
-            state.gap_per_square = gap / _square(row)
+        state.checked_gap = None
+        if claim and self._hope(policy, row) <= claim and not self._is_bounded(policy, row):
+            gap = context.probe.decrement(now.z, now.gradient, policy.curvature)
+            if gap > claim * (1 if policy.curvature else 10):
+                state.correction = gap / (row.get("gap_bound") or _square(row))
+            else:
+                state.checked_gap = gap
+                if self.error(row) > claim:
+                    row["gap_bound"], state.correction = gap, 0.0
         if is_floor and not self.error(row) <= near:
             state.diagnosis = "rounding"
         is_open = self._spec.epochs is None and state.diagnosis is None and not state.restart
@@ -92,18 +98,22 @@ class StoppingRule:
         is_strict = self._spec.is_relative and not self._problem.is_penalized
         return bound if is_strict else min(gap, 100 * bound)
 
+    def _hope(self, policy: StepPolicy, row: Row) -> float:
+        """The error, or less where a check is due anyway: a sketch's bound can be far too high."""
+        known, bound = policy.curvature, row.get("gap_bound")
+        if self._spec.optimum != "after" or known is None or bound is None:
+            return self.error(row)
+        return bound * (self._context.state.correction or min(5 * known.least_eigenvalue, 1))
+
     def _is_bounded(self, policy: StepPolicy, row: Row) -> bool:
-        """Whether `_estimate` can be trusted. μ bounds nothing where there is no penalty, or where
-        the intercept, which has none, is nearly collinear with a column that is not centred.
-        """
-        problem = self._problem
-        witnesses = (
-            row["gap"] is not None,
-            problem.dtype == "float64",
-            policy.rank == problem.model.size,
-        )
-        is_centred = problem.data.encoder.preprocess != "none" or problem.data.is_sparse
-        return sum(witnesses) > 1 or bool(problem.penalty) or (problem.is_penalized and is_centred)
+        """Whether `_estimate` can be trusted, and no check is wanted for F*."""
+        problem, known = self._problem, policy.curvature
+        if problem.penalty or (row["gap"] is not None and problem.dtype == "float64"):
+            return True
+        if self._spec.optimum == "after" or (known and known.is_estimate):
+            return False
+        is_precise = row["gap"] is not None or problem.dtype == "float64"
+        return problem.is_well_posed or bool(known and known.is_whole and is_precise)
 
     def _is_too_slow(self, history: Sequence[Row], tolerance: float) -> bool:
         """Whether the pace of the later half of the rows would need too many rounds in all.

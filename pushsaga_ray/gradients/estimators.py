@@ -14,7 +14,7 @@ from numba import prange
 
 from pushsaga_ray import draws
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.compiled import Kernel, device, method
+from pushsaga_ray.compiled import Kernel, device, fma, method
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.models.linear import Linear
 from pushsaga_ray.models.losses import to_slopes
@@ -176,12 +176,12 @@ def settle(
     number = x.dtype.type
     scale, to_g, to_mean = number(1.0 / state.y[i, 0]), number(gain), number(blend)
     for c in range(len(g)):
-        fresh = to_g * change[c] + mean[c] + penalty[c] * (scale * x[c])
+        fresh = fma(penalty[c], scale * x[c], fma(to_g, change[c], mean[c]))
         if tracking:
             w[c] += fresh - g[c]
         g[c] = fresh
         if blend:
-            mean[c] += to_mean * change[c]
+            mean[c] = fma(to_mean, change[c], mean[c])
         change[c] = 0
 
 

@@ -108,7 +108,9 @@ class Assessment:
 
     def _infer(self) -> None:
         problem, weight, size = self._problem, self._problem.data.weight, len(self._z)
-        parts: list[Fit] = self._network.ask(OfSums(NodeSums.fit, self._z))
+        parts: list[Fit] = self._network.ask(
+            OfSums(NodeSums.fit, self._z, not problem.is_penalized)
+        )
         fit = Fit(*np.sum(parts, axis=0))
         for site, part in zip(self._sites, parts, strict=True):
             site |= {"weight": part.weight, "deviance": weight * part.deviance}

@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.models.cost import Cost
-from pushsaga_ray.models.families import GAUSSIAN, POISSON
+from pushsaga_ray.models.families import BINOMIAL, GAUSSIAN, POISSON
 
 BINS = 1024
 _CELLS_A_CHUNK = 1 << 20
@@ -58,19 +58,15 @@ class NodeSums:
     classifies: bool
     min_cell: int = 0
 
-    def fit(self, z: Array) -> Fit:
-        return Fit(*np.sum([_fit(part, self._scores(part, z)) for part in _parts(self.train)], 0))
-
-    def arrangements(self, trials: float) -> float:
-        """The logarithms of the binomial coefficients, if all nodes together have these trials."""
-        n = trials * self.train.weights.astype(float)
-        k = n * self.train.labels
-        return float(-np.sum(np.log1p(n) + special.betaln(k + 1, n - k + 1)))
+    def fit(self, z: Array, in_full: bool = True) -> Fit:
+        """Unless `in_full`, Pearson's χ² and the likelihood are left at 0."""
+        parts = [_fit(part, self._scores(part, z), in_full) for part in _parts(self.train)]
+        return Fit(*np.sum(parts, 0))
 
     def constant(self, level: Array) -> tuple[float, Array, Array]:
         """The deviance of a model with only this intercept, and the cost's derivatives in it."""
         deviance, gradient, hessian = 0.0, 0 * level, np.zeros((len(level), len(level)))
-        for part in _parts(self.train, columns=False):
+        for part in _parts(self._by_class() or self.train, columns=False):
             deviance += np.sum(part.weights * _deviances(part, part.scores(level)))
             gradient, hessian = (
                 gradient + part.expand(level)[1],
@@ -97,6 +93,20 @@ class NodeSums:
             gradients = sum(slopes[:, [c]] * (part.A @ own) for c, own in enumerate(by_output))
             total += np.transpose(gradients) @ gradients
         return total
+
+    def _by_class(self) -> Cost | None:
+        """A row for each class, if an intercept alone cannot tell its rows apart."""
+        train = self.train
+        if not self.classifies or np.ndim(train.offsets):
+            return None
+        weights = np.bincount(train.labels[:, 0].astype(int), train.weights[:, 0])
+        return Cost(
+            train.family,
+            train.outputs,
+            np.ones((len(weights), 1)),
+            np.arange(len(weights)),
+            weights,
+        )
 
     def _squares(self) -> Cost:
         """The cost whose Hessian is the rows' second moment."""
@@ -164,8 +174,10 @@ def _merged(bins: Array, least: int) -> Array:
     return np.asarray((np.bincount(groups, bins) / np.bincount(groups)).round()[groups])
 
 
-def _fit(part: Cost, scores: Array) -> Array:
+def _fit(part: Cost, scores: Array, in_full: bool) -> Array:
     family, weights, pearson = part.family, part.weights, 0.0
+    if not in_full:
+        return np.array([weights.sum(), np.sum(weights * _deviances(part, scores)), 0, 0])
     losses, slopes = part.losses(scores)
     if family is not None:  # At y = E[y], the curvature is the variance of the slope.
         variance = family.curvature(scores, family.predict(scores))
@@ -178,9 +190,11 @@ def _fit(part: Cost, scores: Array) -> Array:
 
 def _deviances(cost: Cost, scores: Array) -> Array:
     """Twice each row's loss above the least that any score would give it."""
-    losses = cost.losses(scores)[0]
     if cost.family is None:
-        return 2 * losses
+        return 2 * cost.losses(scores)[0]
+    losses = cost.family.value(scores, cost.labels)
+    if cost.family is BINOMIAL and not np.any(cost.labels * (1 - cost.labels)):
+        return np.asarray(2 * losses)
     best = np.nan_to_num(cost.family.link(cost.labels), nan=np.nan, posinf=_FAR, neginf=-_FAR)
     return np.asarray(2 * (losses - cost.family.value(best, cost.labels)))
 
@@ -198,5 +212,9 @@ def _parts(cost: Cost, columns: bool = True, dense: bool = False) -> Iterator[Co
     for start in range(0, count, step):
         rows = slice(start, start + step)
         labels, weights = cost.labels[rows, 0].astype(float), cost.weights[rows, 0].astype(float)
-        A = np.ones((len(labels), 1)) if not columns else cost.A if step >= count else cost.A[rows]
+        A = (
+            np.ones((len(labels), 1))
+            if not columns
+            else cost.rows.matrix(start, min(start + step, count))
+        )
         yield Cost(cost.family, cost.outputs, A, labels, weights, offsets[rows, 0])

@@ -6,7 +6,7 @@ of this is SketchySAGA (udellgroup/rlaopt). It is not in the Push-SAGA paper.
 """
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numba import prange
@@ -18,7 +18,28 @@ from pushsaga_ray.methods.direction import Direction
 from pushsaga_ray.models.rows import dot
 
 
-class Preconditioner(NamedTuple):
+class Preconditioner(Protocol):
+    """A `NamedTuple` of arrays and whole numbers, which a checkpoint holds by its fields."""
+
+    @property
+    def rank(self) -> int:
+        """The directions that it knows beyond a diagonal."""
+
+    def times(self, v: Array) -> Array: ...
+
+    def square(self, v: Array) -> float:
+        """vᵀPv."""
+
+    def spread(self) -> Array:
+        """About its diagonal."""
+
+    def apply(self, w: Array, d: Array, threads: int) -> None:
+        """Each row of d becomes P times that row of w."""
+
+    def _asdict(self) -> dict[str, Any]: ...
+
+
+class LowRank(NamedTuple):
     """P = diag(diagonal) + Gᵀ diag(signs) G. The rows of G are the directions that it knows."""
 
     diagonal: Array
@@ -30,16 +51,30 @@ class Preconditioner(NamedTuple):
     """
 
     @classmethod
-    def identity(cls, size: int) -> "Preconditioner":
+    def identity(cls, size: int) -> "LowRank":
         return cls(np.ones(size), np.zeros((0, size)), np.zeros(0))
 
-    def times(self, v: Array) -> Array:
-        v = self._centred(v)
-        return self._centred(self.diagonal * v + (self.signs * (self.G @ v)) @ self.G)
+    @property
+    def rank(self) -> int:
+        return len(self.G)
 
-    def _centred(self, v: Array) -> Array:
-        by_class = v.reshape(self.classes, -1)
-        return v if self.classes == 1 else (by_class - by_class.mean(axis=0)).ravel()
+    def times(self, v: Array) -> Array:
+        v = centred(v, self.classes)
+        return centred(self.diagonal * v + (self.signs * (self.G @ v)) @ self.G, self.classes)
+
+    def square(self, v: Array) -> float:
+        return float(v @ (self.diagonal * v) + self.signs @ (self.G @ v) ** 2)
+
+    def spread(self) -> Array:
+        return np.asarray(self.diagonal + self.signs @ self.G**2)
+
+    def apply(self, w: Array, d: Array, threads: int) -> None:
+        _apply.using(threads)(self, w, d, threads)
+
+
+def centred(v: Array, classes: int) -> Array:
+    by_class = v.reshape(classes, -1)
+    return v if classes == 1 else np.ravel(by_class - by_class.mean(axis=0))
 
 
 class Preconditioned(Direction):
@@ -48,19 +83,19 @@ class Preconditioned(Direction):
     def __init__(self, state: State, threads: int) -> None:
         self._w, self._threads = state.w, threads
         self.d = np.zeros_like(state.g)
-        self.P = Preconditioner.identity(self.d.shape[1])
-        self._kernel = apply.bound(threads, self.P, self._w, self.d, threads)
+        self.P: Preconditioner = LowRank.identity(self.d.shape[1])
+        self.update(0, 0.0)  # compiles it before the clock starts
 
     def use(self, P: Preconditioner, mu: float) -> None:
         self.P, self.mu = copy.deepcopy(P), mu  # Ray's own copy is read-only
 
     def update(self, k: int, alpha: float) -> None:
-        self._kernel(self.P, self._w, self.d, self._threads)
+        self.P.apply(self._w, self.d, self._threads)
 
 
 @Kernel
-def apply(P: Preconditioner, w: Array, d: Array, threads: int) -> None:
-    """Each row of d becomes P times that row of w. Four rows of G serve all nodes in turn."""
+def _apply(P: LowRank, w: Array, d: Array, threads: int) -> None:
+    """Four rows of G serve all nodes in turn."""
     for thread in prange(threads):
         first, end = thread * len(d) // threads, (thread + 1) * len(d) // threads
         for i in range(first, end):
@@ -73,11 +108,11 @@ def apply(P: Preconditioner, w: Array, d: Array, threads: int) -> None:
             for i in range(first, end):
                 _add(d[i], P.signs[j] * dot(P.G[j], w[i]), P.G[j])
         for i in range(first, end if P.classes > 1 else first):
-            _centre(d[i], P.classes)
+            centre(d[i], P.classes)
 
 
 @device
-def _centre(v: Array, classes: int) -> None:
+def centre(v: Array, classes: int) -> None:
     width = len(v) // classes
     for column in range(width):
         total = 0.0

@@ -16,7 +16,7 @@ from pushsaga_ray.compiled import Kernel, device
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.methods.direction import Direction
 from pushsaga_ray.methods.penalty import Penalty
-from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.methods.preconditioner import LowRank, Preconditioner
 from pushsaga_ray.models.rows import dot
 from pushsaga_ray.threads import one_blas_thread
 
@@ -31,7 +31,7 @@ class Metric(NamedTuple):
     diagonal: Array
 
     @classmethod
-    def inverse_of(cls, P: Preconditioner) -> "Metric":
+    def inverse_of(cls, P: LowRank) -> "Metric":
         if P.diagonal.any():  # by Woodbury's identity; the rows of G are orthogonal under D
             D = 1 / P.diagonal
             F = (D * P.G).T / np.sqrt(1 - np.sum(D * P.G**2, axis=1))
@@ -63,10 +63,11 @@ class Proximal(Direction):
     def __init__(self, state: State, l1: Array, threads: int) -> None:
         self._state, self._l1, self._threads = state, l1, threads
         self.d, self._u = np.zeros_like(state.g), np.zeros_like(state.g)
-        self.use(Preconditioner.identity(len(l1)), 0.0)
+        self.use(LowRank.identity(len(l1)), 0.0)
         self._kernel = _prox.bound(threads, *self._arguments, 1.0)
 
     def use(self, P: Preconditioner, mu: float) -> None:
+        assert isinstance(P, LowRank)
         scratch = np.zeros((self._threads, len(P.G) + 16))
         self._arguments = Metric.inverse_of(P), self._l1, self._state, self._u, self.d, scratch
 

@@ -7,7 +7,7 @@ import numpy as np
 from numba import prange
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.compiled import Kernel, device, fetch
+from pushsaga_ray.compiled import Kernel, device, fetch, fma
 from pushsaga_ray.mixing.order import order_for
 from pushsaga_ray.models.families import Numbers
 
@@ -162,13 +162,15 @@ def _sum(
         wa, wb, wc = _at(weights, first), _at(weights, first + 1), _at(weights, first + 2)
         wd, we = _at(weights, first + 3), _at(weights, first + 4)
         descends = alpha != 0 and first + 5 > last
-        f, wf = w if descends else e, out.dtype.type(alpha * descends)
+        f, wf = w if descends else e, out.dtype.type(-alpha * descends)
         if first == 0:
             for j in range(len(out)):
-                out[j] = wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j] + we * e[j] - wf * f[j]
+                total = fma(wc, c[j], fma(wb, b[j], wa * a[j]))
+                out[j] = fma(wf, f[j], fma(we, e[j], fma(wd, d[j], total)))
         else:
             for j in range(len(out)):
-                out[j] += wa * a[j] + wb * b[j] + wc * c[j] + wd * d[j] + we * e[j] - wf * f[j]
+                total = fma(wc, c[j], fma(wb, b[j], fma(wa, a[j], out[j])))
+                out[j] = fma(wf, f[j], fma(we, e[j], fma(wd, d[j], total)))
 
 
 @device

@@ -1,15 +1,19 @@
-"""A linear model's cost over some rows, with its derivatives, in NumPy."""
+"""A linear model's cost over some rows, with its derivatives."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from scipy import sparse, special
 
 from pushsaga_ray.arrays import Array, Matrix
+from pushsaga_ray.models.curvature_kernels import add_products, add_squares
 from pushsaga_ray.models.families import Family
+from pushsaga_ray.models.rows import Rows, rows_of
 
 _CELLS_A_CHUNK = 1 << 18
 _LANCZOS_STEPS = 4
@@ -39,7 +43,6 @@ class Cost:
         self._sample: Cost | None = None
         self._spread: Array | int = len(labels)
         """A node's rows, times each row's chance to be in this cost."""
-        self._entries_a_row = 1 if sparse.issparse(A) else 8 * A.shape[1]  # to stay in the cache
 
     def scores(self, z: Array) -> Array:
         return np.asarray(self.A @ z.reshape(self.outputs, -1).T + self.offsets)
@@ -82,10 +85,11 @@ class Cost:
         return self._pull_back(factors * self._curved(change, self._curvatures))
 
     def sample(self, count: int) -> Array:
-        """Let about `count` rows stand for all in `sketch` and `smoothness`, until the next move.
+        """Let about `count` rows stand for all in `hessian`, `sketch` and `smoothness`,
+        until the next move.
         A row's chance is in proportion to its curvature. Gives the sample's `diagonal`.
         """
-        share = self.weights[:, 0] * self._variances().sum(axis=1)
+        share = self.row_curvatures().sum(axis=1)
         if len(share) >= 2 * count and share.any():
             chances = np.minimum(count * share / share.sum(), 1)
             drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(np.r_[0.5, chances]))))
@@ -150,14 +154,23 @@ class Cost:
         return np.array([values[-1], noise])
 
     def diagonal(self) -> Array:
-        curvatures = self.weights * self._variances()
-        chunks = self._chunks(self._entries_a_row, least=16)
-        parts = (curvatures[rows].T @ (A * A) for rows, A in chunks)
-        return np.asarray(sum(parts), float).ravel()
+        total = np.zeros((self.outputs, self.A.shape[1]))
+        add_squares(self.rows, self.row_curvatures(), total)
+        return total.ravel()
+
+    def products(self, factors: Array, groups: Array, weights: Array, stride: int = 1) -> Array:
+        """Zᵀ(Σ factor × aaᵀ)Z over sparse rows a, where Z has weights[j] at [j, groups[j]]."""
+        half = np.zeros((groups.max() + 1,) * 2)
+        add_products(self.rows, stride, np.array(factors, float), groups, weights, half)
+        return np.asarray(half + half.T)
 
     def hessian(self) -> Array:
-        """All of H."""
+        """All of H, or of the sample's."""
+        if self._sample:
+            return self._sample.hessian()
         width, total = self.A.shape[1], np.zeros((self.outputs * self.A.shape[1],) * 2)
+        if sparse.issparse(self.A) and self.A.nnz < 0.2 * math.prod(self.A.shape):
+            return self._sparse_hessian()
         for rows, A in self._chunks(len(total)):
             A = np.asarray(A.toarray() if sparse.issparse(A) else A, float)
             curvatures, weights = self._curvatures[rows], self.weights[rows]
@@ -193,6 +206,25 @@ class Cost:
             total += np.tensordot(change, change, ([0, 2], [0, 2]))
         return total
 
+    def _sparse_hessian(self) -> Array:
+        columns, chances = np.arange(self.A.shape[1]), self._curvatures
+        blocks = [[np.zeros(0)] * self.outputs for _ in range(self.outputs)]
+        for c, d in itertools.combinations_with_replacement(range(self.outputs), 2):
+            rest = (
+                1 if self.family else -chances[:, d] if c != d else np.delete(chances, c, 1).sum(1)
+            )
+            factors = self.weights[:, 0] * chances[:, c] * rest
+            blocks[c][d] = blocks[d][c] = self.products(factors, columns, np.ones(len(columns)))
+        return np.block(blocks)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return rows_of(self.A)
+
+    def row_curvatures(self) -> Array:
+        """Each row's weight, times its second derivative in each score."""
+        return np.asarray(self.weights * self._variances(), float)
+
     def _variances(self) -> Array:
         return np.asarray(
             self._curvatures if self.family else self._curvatures * (1 - self._curvatures)
@@ -207,11 +239,11 @@ class Cost:
     def _pull_back(self, slopes: Array) -> Array:
         return np.asarray((self.weights * slopes).T @ self.A).ravel()
 
-    def _chunks(self, cells_a_row: int, least: int = 256) -> Iterator[tuple[slice, Matrix]]:
-        count, step = self.A.shape[0], max(_CELLS_A_CHUNK // max(cells_a_row, 1), least)
+    def _chunks(self, cells_a_row: int) -> Iterator[tuple[slice, Matrix]]:
+        count, step = self.A.shape[0], max(_CELLS_A_CHUNK // max(cells_a_row, 1), 256)
         for start in range(0, count, step):
             rows = slice(start, start + step)
-            yield rows, self.A if step >= count else self.A[rows]
+            yield rows, self.rows.matrix(start, min(start + step, count))
 
 
 class Costs(ABC):

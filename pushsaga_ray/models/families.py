@@ -103,7 +103,7 @@ GAUSSIAN = Family(
     scaled=True,
 )
 BINOMIAL = Family(
-    value=lambda eta, y: np.logaddexp(0, -abs(eta)) + (np.maximum(eta, 0) - y * eta),
+    value=lambda eta, y: np.log1p(np.exp(-abs(eta))) + (np.maximum(eta, 0) - y * eta),
     slope=lambda eta, y: _expit(eta) - y,
     curvature=lambda eta, y: 0.25 / np.cosh(np.clip(eta, -700, 700) / 2) ** 2,
     link=lambda mean: np.log(mean / (1 - mean)),

@@ -1,13 +1,14 @@
 """A block's rows, dense or sparse, behind the few operations that every model needs."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
-from pushsaga_ray.compiled import fetch, method, prefetch, reduction
+from pushsaga_ray.compiled import fetch, fma, method, reduction
 from pushsaga_ray.models.families import Numbers
 
 
@@ -32,7 +33,13 @@ class DenseRows(NamedTuple):
         """out += factor × row r."""
         row = self.values[r]
         for c in range(len(row)):
-            out[c] += factor * row[c]
+            out[c] = fma(factor, row[c], out[c])
+
+    @method
+    def add_square_to(self, r: int, factor: float, out: Array) -> None:
+        row = self.values[r]
+        for c in range(len(row)):
+            out[c] += factor * row[c] * row[c]
 
     @method
     def fetch(self, r: int) -> None:
@@ -62,15 +69,24 @@ class SparseRows(NamedTuple):
             out[self.columns[e]] += factor * self.values[e]
 
     @method
+    def add_square_to(self, r: int, factor: float, out: Array) -> None:
+        for e in range(self.starts[r], self.starts[r + 1]):
+            out[self.columns[e]] += factor * self.values[e] * self.values[e]
+
+    @method
     def fetch(self, r: int) -> None:
-        prefetch(self.values, self.starts[r])
-        prefetch(self.columns, self.starts[r])
+        entries = slice(self.starts[r], self.starts[r + 1])
+        fetch(self.values[entries])
+        fetch(self.columns[entries])
 
     def matrix(self, start: int, stop: int) -> Matrix:
         starts = self.starts[start : stop + 1]
         entries = slice(starts[0], starts[-1])
-        parts = self.values[entries], self.columns[entries].view(np.int32), starts - starts[0]
-        return sparse.csr_array(parts, shape=(stop - start, self.width))
+        A = sparse.csr_array((stop - start, self.width), dtype=self.values.dtype)
+        # The constructor would copy a part of a larger array.
+        A.data, A.indices = self.values[entries], self.columns[entries].view(np.int32)
+        A.indptr = (starts - starts[0]).astype(np.int32 if A.data.size < 2**31 else np.int64)
+        return A
 
 
 Rows = DenseRows | SparseRows
@@ -93,18 +109,30 @@ class Shards(NamedTuple):
     """Added to each row's score, if there are any."""
 
 
+def rows_of(A: Matrix) -> Rows:
+    """A matrix as the kernels take it. A sparse one must have its columns in order."""
+    if not sparse.issparse(A):
+        return DenseRows(np.ascontiguousarray(A))
+    columns = A.indices.astype(np.int32, copy=False).view(np.uint32)
+    return SparseRows(A.data, columns, A.indptr.astype(np.int64, copy=False), A.shape[1])
+
+
 def stack_rows(matrices: Iterator[Matrix], counts: Sequence[int], dtype: str) -> Rows:
     """One block of rows from its nodes' matrices, which an iterator yields one at a time."""
     first = next(matrices)
     if sparse.issparse(first):
-        A = sparse.vstack([first, *matrices], format="csr", dtype=dtype)
-        A.sort_indices()  # or SciPy would later sort `values` in place, and a copy of `columns`
-        return SparseRows(
-            A.data, A.indices.astype(np.uint32), A.indptr.astype(np.int64), A.shape[1]
+        A = (
+            sparse.vstack([first, *matrices], format="csr", dtype=dtype)
+            if len(counts) > 1
+            else first
         )
+        A.sort_indices()
+        return rows_of(A)
+    if len(counts) == 1:
+        return rows_of(first)
     values = np.empty((sum(counts), first.shape[1]), dtype)
-    first_part, *parts = np.split(values, np.cumsum(counts)[:-1])
-    first_part[:] = first
-    for part, matrix in zip(parts, matrices, strict=True):
+    for part, matrix in zip(
+        np.split(values, np.cumsum(counts)[:-1]), chain([first], matrices), strict=True
+    ):
         part[:] = matrix
     return DenseRows(values)

@@ -53,10 +53,12 @@ class Block:
         self.mixer = kind(links, owner, number)
         self.nodes = self.mixer.nodes
         self.train = encode(
-            problem, self.nodes, [[problem.data.weighted(s.train)] for s in self.sites]
+            problem, self.nodes, [[problem.data.weighted(s.train)] for s in self.sites], threads
         )
         tests = [[t for t in site.usable_tests(schema) if len(t)] for site in self.sites]
-        self.test = encode(problem, self.nodes, tests, is_test=True) if any(tests) else None
+        self.test = (
+            encode(problem, self.nodes, tests, threads, is_test=True) if any(tests) else None
+        )
         self.sites, tests = [], []
         setting = Setting(self.mixer, problem.model.size, problem.dtype, problem.order, problem.mu)
         self.method = problem.method.make_rounds(setting)

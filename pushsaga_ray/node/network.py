@@ -57,19 +57,23 @@ class Network(Costs):
 
     def launch(self) -> None:
         """Start workers, in place of any earlier ones, and give each block its rows."""
+        self._reporter.phase("starting")
         self.workers.close()
         self.workers = self._launcher.start(self._known)
         self.placement = self._launcher.placement
         blocks = self.blocks = [spec.nodes for spec in self.placement.specs]
         self._order = np.argsort(np.concatenate(blocks))
+        self._reporter.phase("reading")
         self._reporter.status("Loading the rows")
         sites = ([self.job.source.site(int(i)) for i in nodes] for nodes in blocks)
         self.workers.call({b: Call(Block.open, own) for b, own in enumerate(sites)})
         if not self._is_pooled:
             self._describe()
+        self._reporter.phase("building")
         self._reporter.status("Compiling")
         self.workers.connect(self._build())
         self._test_rows = self.problem.data.test_rows - self.problem.backend.connect(self)
+        self._reporter.phase("training")
 
     def close(self) -> None:
         with closing(self._launcher):
@@ -118,7 +122,10 @@ class Network(Costs):
         )
 
     def optimum(self) -> Minimum:
-        return self.job.pooled_optimum(self.problem) or minimum(self, self.problem.ridge)
+        self._reporter.phase("optimum")
+        found = self.job.pooled_optimum(self.problem) or minimum(self, self.problem.ridge)
+        self._reporter.phase("training")
+        return found
 
     def _build(self) -> list[Wiring]:
         """One block of each host fills its cache of compiled kernels, which the others load."""

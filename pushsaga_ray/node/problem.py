@@ -68,6 +68,13 @@ class Problem:
         return bool(self.penalty or self.l2)
 
     @property
+    def is_well_posed(self) -> bool:
+        """Whether μ bounds the curvature. It does not where there is no penalty, or where the
+        intercept, which has none, is nearly collinear with a column that is not centred.
+        """
+        return self.is_penalized and (self.data.encoder.preprocess != "none" or self.data.is_sparse)
+
+    @property
     def may_lack_optimum(self) -> bool:
         return self.is_convex and not self.is_penalized and self.family is not GAUSSIAN
 

@@ -11,6 +11,7 @@ from pushsaga_ray.data.table import Table
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.models.rows import Shards, stack_rows
 from pushsaga_ray.node.problem import Problem
+from pushsaga_ray.threads import ahead
 
 
 class Encoded(NamedTuple):
@@ -31,7 +32,11 @@ class Encoded(NamedTuple):
 
 
 def encode(
-    problem: Problem, nodes: Array, tables: Sequence[Sequence[Table]], is_test: bool = False
+    problem: Problem,
+    nodes: Array,
+    tables: Sequence[Sequence[Table]],
+    threads: int,
+    is_test: bool = False,
 ) -> Encoded:
     """`tables` are those of each of the `nodes`. Some must have rows."""
     encoder, filled = problem.data.encoder, [t for node in tables for t in node if len(t)]
@@ -49,5 +54,5 @@ def encode(
         from pushsaga_ray.torch.data.items import BlockItems
 
         return Encoded(BlockItems([encoder.items(table) for table in filled]), shards)
-    matrices = (encoder.encode(table, problem.dtype) for table in filled)
+    matrices = ahead(encoder.encode, [(table, problem.dtype) for table in filled], threads)
     return Encoded(stack_rows(matrices, [*map(len, filled)], problem.dtype), shards)

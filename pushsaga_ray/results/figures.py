@@ -54,6 +54,7 @@ class Figures:
     dispersion = Figure[float | None]("Estimated, or 1 where the family has none.")
     table = Figure[dict[str, object] | None]("What the coefficients are about.")
     train_seconds = Figure[float]("Without start-up, compilation and the solve for F*.")
+    seconds = Figure[dict[str, float]]("The whole time of the last call, by phase.")
     bytes_sent = Figure[int]("Over all links, with the curvature.")
     actors = Figure[int]("The number of Ray actors.")
     transport = Figure[str | None]("refs or direct; None without Ray.")

@@ -16,7 +16,9 @@ from pushsaga_ray.training.driver import Driver
 def result_of(driver: Driver, settings: Settings, folder: Folder | None = None) -> Result:
     network, problem, progress = driver.network, driver.problem, driver.progress
     status, diagnosis = driver.status or "interrupted", driver.controller.state.diagnosis
-    last, placement = progress.history[-1], network.placement
+    history, optimum = driver.history()
+    driver.reporter.phase("assessing")
+    last, placement = history[-1], network.placement
     is_short = diagnosis not in ("float floor", "no optimum")
     figures = "gap", "gradient_norm", "consensus_error", "test_accuracy", "gap_bound"
     summary = {
@@ -29,7 +31,7 @@ def result_of(driver: Driver, settings: Settings, folder: Folder | None = None) 
         "step_size": driver.controller.state.step,
         **driver.controller.summary(),
         "objective": last["objective"],
-        "optimum": progress.optimum,
+        "optimum": optimum,
         **{name: last.get(name) for name in figures},
         "train_seconds": progress.seconds,
         "bytes_sent": progress.bytes_sent,
@@ -45,7 +47,7 @@ def result_of(driver: Driver, settings: Settings, folder: Folder | None = None) 
         model = Model(mean_of(nodes), np.array(nodes), problem.data.encoder, settings, stored)
     found = Assessment(network, model.z, status, diagnosis == "no optimum")
     summary |= found.figures | {"notes": driver.reporter.notes + found.run_notes}
-    record = Record(settings.stored(), summary, list(progress.history), problem.graph, found.rows)
+    record = Record(settings.stored(), summary, [*map(dict, history)], problem.graph, found.rows)
     return Result(record, model, None if folder is None else folder.location)
 
 

@@ -62,6 +62,7 @@ def _from_format_2(meta: Json, flat: dict[str, Array]) -> None:
         "round": plan.pop("round", 0),
     }
     if not plan.pop("is_plain"):
+        plan |= {"form": "LowRank", "is_estimate": False}
         meta["control"] = {"state": state, "policy": "preconditioned", "policy_state": plan}
         names = "P.diagonal", "P.G", "P.signs", "P.classes", "least", "unused", "diagonal"
         for i, name in enumerate(names):

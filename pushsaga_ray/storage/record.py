@@ -51,6 +51,9 @@ class Record:
         folder.write("metrics.csv", as_csv(self.metrics))
         if self.coefficients:
             folder.write("coefficients.csv", as_csv(self.coefficients))
+        self.save_summary(folder)
+
+    def save_summary(self, folder: Folder) -> None:
         summary = {key: _finite(value) for key, value in self.summary.items()}
         folder.write("summary.json", json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
 
@@ -97,6 +100,13 @@ def verdict(summary: Json) -> str:
         f"({counted(summary['rounds'], kind)}, {size_text(summary['bytes_sent'])} sent, "
         f"{summary['train_seconds']:.1f} s): {text}.\n{summary['message']}"
     ).strip()
+
+
+def time_text(summary: Json) -> str:
+    """Where the whole time of the last call went."""
+    seconds = summary["seconds"]
+    phases = ", ".join(f"{name} {taken:.1f}" for name, taken in seconds.items() if taken >= 0.05)
+    return f"It took {sum(seconds.values()):.1f} s in all" + (f": {phases}." if phases else ".")
 
 
 def event_files(folder: Folder) -> list[str]:

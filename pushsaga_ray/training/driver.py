@@ -126,6 +126,15 @@ class Driver:
             controller.observe(epoch, end, now, is_due)
             self._record(epoch, now)
 
+    def history(self) -> tuple[list[Row], float | None]:
+        """The rows of metrics, and F*. If that was left for the end, they now get their gaps."""
+        rows, optimum = list(self.progress.history), self.progress.optimum
+        if optimum is None and self.problem.control.optimum == "after" and self.status:
+            gap = self.controller.state.checked_gap
+            optimum = self.network.optimum().value if gap is None else rows[-1]["objective"] - gap
+            rows = [row | {"gap": row["objective"] - optimum} for row in rows]
+        return rows, optimum
+
     def checkpoint(self) -> Checkpoint:
         control, arrays = self.controller.saved()
         meta = {"progress": asdict(self.progress), "control": control}
@@ -155,7 +164,7 @@ class Driver:
     def begin(self, optimum: float | None) -> None:
         """Take a launched network to round 0. `optimum` is F*, if that is known."""
         self.controller = Controller(self.network)
-        if optimum is None and self.problem.control.solves_optimum:
+        if optimum is None and self.problem.control.optimum == "before":
             self.reporter.status("Solving for F*")
             optimum = self.network.optimum().value
         self.reporter.status("Taking the first gradients")

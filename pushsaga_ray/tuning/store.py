@@ -70,7 +70,7 @@ class Store:
             return _Prepared(paths, inputs.graph, inputs.parts, None, {})
         job = inputs.job()
         problem = job.known_problem() if inputs.settings.is_convex else None
-        if problem and problem.control.solves_optimum:
+        if problem and problem.control.optimum != "never":
             job.pooled_optimum(problem)
         if id(inputs.pool) not in self._refs:
             self._refs[id(inputs.pool)] = ray.put(inputs.pool)

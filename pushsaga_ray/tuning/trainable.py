@@ -5,6 +5,7 @@ import math
 import os
 import shutil
 import tempfile
+from dataclasses import replace
 from typing import Any
 
 from ray import tune
@@ -129,6 +130,7 @@ class Trainable(tune.Trainable):  # type: ignore[misc]
     def _started(self) -> Driver:
         if self._driver is None:
             inputs, reporter = self._inputs(), Reporter()
+            inputs = replace(inputs, settings=inputs.settings.watched())
             network = network_for(inputs.job(), reporter, nested=True)
             self._checkpoint_every = inputs.settings.checkpoint_every
             self._driver = Driver(network, reporter, self._load)

@@ -6,6 +6,7 @@ import pushsaga_ray as ps
 from pushsaga_ray.cluster import cgroups
 from pushsaga_ray.cluster.capacity import Capacity, Host, Resources
 from pushsaga_ray.cluster.placement import place
+from pushsaga_ray.config.inputs import placement_of
 
 GPU = {"model": "torch.nn:Identity", "device": "cuda"}
 
@@ -16,7 +17,7 @@ def host(name, cpus, gpus=0, memory=8e9, free=None):
 
 
 def plan(hosts, more=(), nodes=4, **options):
-    settings = ps.Settings.create(nodes=nodes, **options)
+    settings = placement_of(ps.Settings.create(nodes=nodes, **options))
     return place(settings, ps.make_graph("ring", nodes), None, Capacity(hosts, *more), True).specs
 
 

@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -74,7 +75,7 @@ class TestActors:
 
     def test_a_hung_actor(self, monkeypatch):
         def freeze(workers):
-            workers._settings = workers._settings.replace(hang_timeout=1)
+            workers._spec = replace(workers._spec, hang_timeout=1)
             return signal_last_actor(signal.SIGSTOP)(workers)
 
         frozen = disturb(monkeypatch, freeze)

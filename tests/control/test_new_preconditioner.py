@@ -5,18 +5,15 @@ import pytest
 
 from pushsaga_ray.control.preconditioners.catalog import PRECONDITIONERS
 from pushsaga_ray.control.preconditioners.curvature import Curvature
-from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.methods.preconditioner import LowRank
 from pushsaga_ray.models.cost import Cost
 from tests.helpers import rows, train
 
 
 class Jacobi:
-    def suits(self, problem, effort):
-        return True
-
     def form(self, problem, costs, effort):
         diagonal = costs.sum(Cost.diagonal) + problem.ridge
-        P = Preconditioner.identity(len(diagonal))._replace(diagonal=1 / diagonal)
+        P = LowRank.identity(len(diagonal))._replace(diagonal=1 / diagonal)
         return Curvature(P, 0.3, diagonal)
 
 

@@ -15,7 +15,7 @@ import pushsaga_ray as ps
 from benchmarks.problems import word_counts
 from pushsaga_ray.control.step_rule import StepRule
 from pushsaga_ray.methods.catalog import METHODS
-from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.methods.preconditioner import LowRank
 from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.models.families import BINOMIAL
@@ -46,7 +46,7 @@ def test_with_a_fixed_P_the_iterates_are_the_recursions(order):
     options |= {"precondition": "on", "batch_size": 4, "update": order, "l2": 0.1}
     with started(data=(X, y), **options) as driver:
         network = driver.network
-        network.call(UsePreconditioner(Preconditioner(diagonal, G, signs), 1.0))
+        network.call(UsePreconditioner(LowRank(diagonal, G, signs), 1.0))
         network.call(Call(Block.start, np.zeros(7), 0))
         network.workers.advance(0, 40, Schedule(0.05))
         ours = np.array(network.iterates()[0])

@@ -248,6 +248,7 @@ def test_a_folder_trains_resumes_and_predicts_from_the_command_line(pushsaga):
     Path("images/train/red/0.png").write_bytes(b"no image")
     code, _, error = pushsaga(*run, "--out", "c")
     assert code == 2 and "0.png cannot be read as an image" in error
+    Path("images/train/red/0.png").unlink()
     assert "data has changed" in pushsaga("resume", "a", "--epochs", 9)[2]
 
 

@@ -1,12 +1,19 @@
 """The table of preconditioners, and how much each may cost."""
 
+from collections.abc import Callable
+
+from pushsaga_ray.control.preconditioners.categories import Categories
 from pushsaga_ray.control.preconditioners.curvature import MOST_BYTES, Preconditioning
 from pushsaga_ray.control.preconditioners.sketch import Sketch
 from pushsaga_ray.control.preconditioners.whole import Whole
+from pushsaga_ray.methods.preconditioner import LowRank, Preconditioner
+from pushsaga_ray.methods.two_level import TwoLevel
 from pushsaga_ray.node.problem import Problem
 
-PRECONDITIONERS: list[Preconditioning] = [Whole(), Sketch()]
+PRECONDITIONERS: list[Preconditioning] = [Whole(), Categories(), Sketch()]
 """The first that suits a problem forms its P."""
+FORMS: dict[str, Callable[..., Preconditioner]] = {"LowRank": LowRank, "TwoLevel": TwoLevel}
+"""What they give, as a checkpoint names it."""
 
 
 def rank_for(problem: Problem, lags: int, mixing_rounds: float) -> int:
@@ -15,7 +22,7 @@ def rank_for(problem: Problem, lags: int, mixing_rounds: float) -> int:
     Without a penalty no sketch bounds the gap, so all are worth more.
     """
     size, nodes, data = problem.model.size, problem.graph.nodes, problem.data
-    batch = problem.rows.mean() / max(mixing_rounds, 4) * (data.density if data.is_sparse else 1)
+    batch = problem.rows.mean() / max(mixing_rounds, 4) * data.stored_share
     rank = int(min(batch + 8, 64)) * 4**lags
     widest = min(max(200, 4 * rank * (lags > 0)), 1500) if problem.is_penalized else 1500
     if size <= widest and 8 * nodes * size**2 <= MOST_BYTES:

@@ -21,17 +21,17 @@ class Curvature(NamedTuple):
     """Of ∇²F."""
     smoothness: Array | None = None
     """Two rows in the metric of P, if they came for free: see `Cost.smoothness`."""
+    is_estimate: bool = False
+    """Whether `least_eigenvalue` is only a guess."""
 
     @property
     def is_whole(self) -> bool:
-        return len(self.P.G) == len(self.diagonal)
+        return self.P.rank == len(self.diagonal) and not self.is_estimate
 
     @np.errstate(all="ignore")
     def bound(self, gradient: Array) -> float:
         """On F − F*: half the squared Newton decrement, gᵀ∇²F⁻¹g, from above."""
-        along = (self.P.G @ gradient) ** 2
-        square = gradient @ (self.P.diagonal * gradient) + self.P.signs @ along
-        return float(abs(square) / self.least_eigenvalue) / 2
+        return abs(self.P.square(gradient)) / self.least_eigenvalue / 2
 
 
 class Effort(NamedTuple):
@@ -46,7 +46,5 @@ class Effort(NamedTuple):
 
 
 class Preconditioning(Protocol):
-    def suits(self, problem: Problem, effort: Effort) -> bool: ...
-
-    def form(self, problem: Problem, costs: Costs, effort: Effort) -> Curvature:
-        """At the point that the `costs` were last moved to."""
+    def form(self, problem: Problem, costs: Costs, effort: Effort) -> Curvature | None:
+        """At the point that the `costs` were last moved to. None if it does not suit."""

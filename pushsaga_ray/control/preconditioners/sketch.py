@@ -4,7 +4,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.control.preconditioners.curvature import Curvature, Effort
-from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.methods.preconditioner import LowRank
 from pushsaga_ray.models.cost import Cost, Costs
 from pushsaga_ray.node.problem import Problem
 
@@ -15,20 +15,21 @@ _LEAST_GAIN = 0.3
 
 
 class Sketch:
-    def suits(self, problem: Problem, effort: Effort) -> bool:
-        return True
-
     def form(self, problem: Problem, costs: Costs, effort: Effort) -> Curvature:
         """Each sketch probes along the directions that the last one found, as a power method."""
         (rank, may_sample, earlier), size = effort, problem.model.size
         diagonal = costs.sum(Cost.diagonal)
         if may_sample and not problem.data.is_sparse:
-            diagonal = _sampled(problem, costs, diagonal, rank)
+            diagonal = sampled(problem, costs, diagonal, 32 * rank)
         unit = np.where(diagonal > 0, diagonal + problem.ridge, np.inf) ** -0.5
         classes = 1 if problem.penalty else problem.model.outputs
         rng = np.random.default_rng(problem.seed)
         for _ in range(1 if earlier else 2):
-            known = earlier.P.G[::-1][:rank] if earlier else np.zeros((0, size))
+            known = (
+                earlier.P.G[::-1][:rank]
+                if earlier and isinstance(earlier.P, LowRank)
+                else np.zeros((0, size))
+            )
             fresh = unit * rng.standard_normal((rank - len(known), size), np.float32)
             probes = np.vstack([known, fresh], dtype=np.float32, casting="same_kind")
             sketch = costs.sum(Cost.sketch, probes) if rank else known
@@ -37,11 +38,11 @@ class Sketch:
         return earlier
 
 
-def _sampled(problem: Problem, costs: Costs, diagonal: Array, rank: int) -> Array:
+def sampled(problem: Problem, costs: Costs, diagonal: Array, rows: int) -> Array:
     """Let a sample of the rows stand for all, unless it gets the Hessian's diagonal wrong."""
-    sampled = costs.sum(Cost.sample, max(32 * rank // problem.graph.nodes, 128))
-    if np.all(np.abs(sampled - diagonal) <= (diagonal + problem.ridge) / 2):
-        return np.asarray(np.maximum(diagonal, sampled))
+    found = costs.sum(Cost.sample, max(rows // problem.graph.nodes, 128))
+    if np.all(np.abs(found - diagonal) <= (diagonal + problem.ridge) / 2):
+        return np.asarray(np.maximum(diagonal, found))
     costs.each(Cost.drop_sample)
     return diagonal
 
@@ -68,6 +69,6 @@ def _low_rank(
     gains, vectors = np.linalg.eigh((F / D) @ F.T)
     worth = gains > _LEAST_GAIN
     G = (vectors[:, worth] / np.sqrt(1 + gains[worth])).T @ (F / D)
-    P = Preconditioner(1 / D, np.ascontiguousarray(G), -np.ones(len(G)), classes)
+    P = LowRank(1 / D, np.ascontiguousarray(G), -np.ones(len(G)), classes)
     least = np.min(penalty / D, where=penalty > 0, initial=1.0) if penalty.any() else 0.0
     return Curvature(P, max(float(least), 1e-4), diagonal + penalty)

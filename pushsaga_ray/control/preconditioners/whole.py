@@ -4,18 +4,27 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.control.preconditioners.curvature import Curvature, Effort
-from pushsaga_ray.methods.preconditioner import Preconditioner
+from pushsaga_ray.control.preconditioners.sketch import sampled
+from pushsaga_ray.methods.preconditioner import LowRank
 from pushsaga_ray.models.cost import Cost, Costs
 from pushsaga_ray.models.eigen import eigen
 from pushsaga_ray.node.problem import Problem
 
+_ROWS_A_PARAMETER = 500
+"""A sample of this size gets each eigenvalue to about a tenth."""
+_LEAST_ROWS = 100_000
+"""With fewer, a sample saves little."""
+
 
 class Whole:
-    def suits(self, problem: Problem, effort: Effort) -> bool:
-        return effort.rank == problem.model.size
-
-    def form(self, problem: Problem, costs: Costs, effort: Effort) -> Curvature:
-        return whole(problem, costs, problem.dtype)
+    def form(self, problem: Problem, costs: Costs, effort: Effort) -> Curvature | None:
+        if effort.rank != problem.model.size:
+            return None
+        rows = _ROWS_A_PARAMETER * problem.model.size
+        if not (effort.may_sample and problem.rows.sum() > max(4 * rows, _LEAST_ROWS)):
+            return whole(problem, costs, problem.dtype)
+        sampled(problem, costs, costs.sum(Cost.diagonal), rows)
+        return whole(problem, costs, problem.dtype)._replace(is_estimate=True)
 
 
 def whole(problem: Problem, costs: Costs, dtype: str) -> Curvature:
@@ -29,10 +38,10 @@ def whole(problem: Problem, costs: Costs, dtype: str) -> Curvature:
     found = eigen(H, lambda V: costs.sum(Cost.projected, V) + (added * V.T) @ V, dtype)
     values, diagonal = found.values, np.diag(H).copy()
     if values[0] > values[-1] / 2:  # all but diagonal
-        P = Preconditioner(1 / diagonal / values[-1], np.zeros((0, size)), np.zeros(0))
+        P = LowRank(1 / diagonal / values[-1], np.zeros((0, size)), np.zeros(0))
         known = Curvature(P, float(values[0] / values[-1]), diagonal)
     else:
-        P = Preconditioner(np.zeros(size), found.inverse_root(), np.ones(size))
+        P = LowRank(np.zeros(size), found.inverse_root(), np.ones(size))
         known = Curvature(P, 1.0, diagonal)
     if values[~found.is_null].min(initial=1) < 1e-12:  # the nodes' Hessians are too coarse
         return known
