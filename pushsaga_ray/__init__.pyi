@@ -50,6 +50,7 @@ def run(
     weights: str | None = None,
     class_weight: object = None,
     min_cell: int = 0,
+    min_count: int = 1,
     header: bool | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -149,6 +150,7 @@ def run(
         weights: a column of the rows' weights
         class_weight: balanced: every class counts alike; or LABEL=WEIGHT pairs, as in yes=5
         min_cell: with --shards: a site sends no value or count of fewer rows (default: off)
+        min_count: pool a column's categories that have fewer rows than this
         header: whether a table has a header (default: detect)
         sheet: of a workbook, by name or number
         encoding: of text files that are not Unicode, such as cp1251 (default: detect)
@@ -246,6 +248,7 @@ def resume(
     weights: str | None = None,
     class_weight: object = None,
     min_cell: int = 0,
+    min_count: int = 1,
     header: bool | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -342,6 +345,7 @@ def sweep(
     weights: object = None,
     class_weight: object = None,
     min_cell: object = 0,
+    min_count: object = 1,
     header: object = None,
     sheet: object = None,
     encoding: object = None,

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 DECIDED_BY = (
     *("data", "target", "drop", "categorical", "missing", "header", "classes", "train_size"),
-    *("offset", "exposure", "weights", "class_weight", "complete_rows"),
+    *("offset", "exposure", "weights", "class_weight", "complete_rows", "min_count"),
     *("test_data", "test_fraction", "preprocess", "sample_weight", "model", "loss", "task"),
     *(
         "sheet",

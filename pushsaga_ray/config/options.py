@@ -86,6 +86,9 @@ class Options(pydantic.BaseModel):
     min_cell: Annotated[int, Field(ge=0)] = _extra(
         0, "data", "with --shards: a site sends no value or count of fewer rows (default: off)"
     )
+    min_count: Count = _extra(
+        1, "data", "pool a column's categories that have fewer rows than this"
+    )
     header: bool | None = _option(None, "data", "whether a table has a header (default: detect)")
     sheet: str | None = _extra(None, "data", "of a workbook, by name or number")
     encoding: str | None = _extra(
