@@ -75,10 +75,10 @@ def gaps_among(words: Sequence[str], missing: Collection[str]) -> set[str]:
     """In a column of dates, the words that stand for no date: a usual one, or one of `missing`
     in any spelling.
     """
-    gaps = {word for word in words if _NO_DAY.fullmatch(word)}
-    head = [word for word in words[:50] if word not in gaps]
+    head = [word for word in words[:50] if not _NO_DAY.fullmatch(word)]
     if 2 * sum(map(_is_date, head)) < len(head):
         return set()
+    gaps = set(filter(_NO_DAY.fullmatch, words))
     codes = {day for word in missing for day in days_in(word) if not math.isnan(day)}
     gaps |= {word for word in words if codes and codes.intersection(days_in(word))}
     firsts, last = {days_in(word)[0] for word in _STAND_INS}, days_in("9999-01-01")[0]

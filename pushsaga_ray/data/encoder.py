@@ -11,18 +11,25 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
+from pushsaga_ray.data.chunks import spans
+from pushsaga_ray.data.limits import MANY_CATEGORIES
 from pushsaga_ray.data.normalisation import Normalisation
+from pushsaga_ray.data.one_hot import OneHot
 from pushsaga_ray.data.options import RULES
+from pushsaga_ray.data.parallel import each_column
 from pushsaga_ray.data.pixels import on_byte_scale
-from pushsaga_ray.data.schema.schema import Schema
+from pushsaga_ray.data.schema.schema import Reader, Schema
 from pushsaga_ray.data.schema.units import Moments
-from pushsaga_ray.data.table import Table
+from pushsaga_ray.data.table import Label, Table
 from pushsaga_ray.errors import InputError
 
 if TYPE_CHECKING:
     from pushsaga_ray.torch.data.items import Items
 
 _CELLS_A_CHUNK = 1_000_000
+_ROWS_A_BLOCK = 1 << 16
+_STAND_INS = 100
+"""Of a column with many categories, so many of the commonest stand in for an unseen one."""
 _ROUNDING = 1e-14
 """A column whose deviation is less than this share of its mean is constant."""
 
@@ -64,12 +71,13 @@ class Encoder:
         return self.schema.width + bool(self.constant)
 
     def encode(self, table: Table, dtype: DTypeLike) -> Matrix:
+        """Several threads may call this at once."""
+        if self.schema.kind == "table":
+            return self._encode_columns(table, dtype)
         if self.schema.is_sparse(table) and self.constant:
             return self._encode_sparse(self.schema.features(table)).astype(dtype, copy=False)
         out = np.full((len(table), self.width), self.constant, dtype)
         for rows, A in _dense_chunks(self.schema, table):
-            if table.kind == "table":
-                A = self._with_stand_ins(np.where(np.isnan(A), self.fill, A))
             if self.preprocess == "unit-norm":
                 length = np.sqrt(np.einsum("ij,ij->i", A, A) + 1)[:, None]
                 out[rows, self.schema.width :], A = 1 / length, A / length
@@ -89,44 +97,77 @@ class Encoder:
 
     def had_empty(self, features: range) -> bool:
         """Whether training had an empty cell in the column with these categories."""
-        return bool(self.fill[features].sum() < 1 - 1e-11)
+        return bool(self.fill[features.start : features.stop].sum() < 1 - 1e-11)
 
     @cached_property
-    def _stand_ins(self) -> tuple[Matrix, Matrix] | None:
-        """For each column that always had a category: its features, and their shares of the rows.
+    def _stand_ins(self) -> Matrix:
+        """For each column of categories, the features of a row that has none of them.
 
-        No such row lacks them all, so training leaves open what that would predict.
+        If every training row had one, training leaves open what a row without would predict. It
+        gets the categories' shares of the rows.
         """
-        start, members, shares = len(self.schema.numeric), [], []
-        for values in self.schema.categories.values():
-            features, start = range(start, start + len(values)), start + len(values)
-            if values and RULES[self.schema.reading].unseen and not self.had_empty(features):
-                member, share = np.zeros((2, 1, self.schema.width))
-                member[0, features], share[0, features] = 1, self.fill[features]
-                members.append(sparse.csr_array(member))
-                shares.append(sparse.csr_array(share))
-        return (sparse.vstack(members), sparse.vstack(shares, "csr")) if members else None
+        rows = []
+        for name, start in self.schema.starts.items():
+            features = range(start, start + len(self.schema.categories[name]))
+            is_open = RULES[self.schema.reading].unseen and not self.had_empty(features)
+            shares = self.fill[start : features.stop if is_open else start]
+            chosen = np.arange(len(shares))
+            if len(shares) > MANY_CATEGORIES:
+                chosen = np.sort(np.argsort(-shares, kind="stable")[:_STAND_INS])
+                shares = shares[chosen] / shares[chosen].sum()
+            indices, ends = (start + chosen).astype(np.int32), np.array([0, len(chosen)], np.int32)
+            rows.append(sparse.csr_array((shares, indices, ends), (1, self.width)))
+        return sparse.vstack(rows, "csr")
 
-    def _with_stand_ins(self, A: Matrix) -> Matrix:
-        if self._stand_ins is None:
+    def _encode_columns(self, table: Table, dtype: DTypeLike) -> Matrix:
+        numbers, categories = ([read() for read in part] for part in self.schema.readers(table))
+        count, is_unit = len(numbers), self.preprocess == "unit-norm"
+        rows = OneHot(
+            len(table),
+            self.width,
+            numbers,
+            self.fill[:count],
+            self.centre[:count],
+            self.scale[:count],
+            categories,
+            list(self.schema.starts.values()),
+            self.constant,
+        )
+        is_sparse = self.schema.is_sparse(table) and bool(self.constant)
+        A = (rows.sparse if is_sparse else rows.dense)(float if is_unit else dtype)
+        if any(found.min(initial=0) < 0 for found in categories) and self._stand_ins.nnz:
+            A = self._with_stand_ins(A, np.column_stack([found < 0 for found in categories]))
+        if is_unit and is_sparse:
+            _to_unit_length(A)
+        elif is_unit:
+            A /= np.sqrt(np.einsum("ij,ij->i", A, A) + (not self.constant))[:, None]
+        return A.astype(dtype, copy=False)
+
+    def _with_stand_ins(self, A: Matrix, lacks: Array) -> Matrix:
+        """`lacks` says for each row and each column of categories whether it has none."""
+        shares, held = self._stand_ins, np.flatnonzero(np.diff(self._stand_ins.indptr))
+        if not lacks[:, held].any():
             return A
-        members, shares = self._stand_ins
-        held = members @ A.T
-        lacks = (held.toarray() if sparse.issparse(held) else held).T == 0
-        return A + sparse.csr_array(lacks, dtype=float) @ shares if lacks.any() else A
+        # Over the features in use alone, since SciPy's product takes time for each column.
+        used = np.arange(shares.nnz, dtype=np.int32)
+        narrow = sparse.csr_array((shares.data, used, shares.indptr), (shares.shape[0], shares.nnz))
+        added = (sparse.csr_array(lacks, dtype=float) @ narrow).sorted_indices()
+        added = sparse.csr_array((added.data, shares.indices[added.indices], added.indptr), A.shape)
+        return A + added
 
     def _encode_sparse(self, A: Matrix) -> Matrix:
         ones = sparse.csr_array(np.ones((A.shape[0], 1)))
-        if self.schema.kind == "table":
-            A.data = np.where(np.isnan(A.data), self.fill[A.indices], A.data)
-            A = self._with_stand_ins(A)
         if self.centre.any():
             A = A - ones @ sparse.csr_array(self.centre[None])
         A = sparse.hstack([A, self.constant * ones], format="csr", dtype=float)
         A.data /= np.r_[self.scale, 1][A.indices]
         if self.preprocess == "unit-norm":
-            A.data /= np.repeat(np.sqrt(A.power(2).sum(axis=1)), np.diff(A.indptr))
+            _to_unit_length(A)
         return A
+
+
+def _to_unit_length(A: Matrix) -> None:
+    A.data /= np.repeat(np.sqrt(A.power(2).sum(axis=1)), np.diff(A.indptr))
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -145,6 +186,8 @@ def _survey_features(table: Table, schema: Schema, weights: Array, extremes: boo
     if table.items is not None:  # they are not preprocessed, so they need not be read
         whole, zeros = np.full(schema.width, weights.sum()), np.zeros(schema.width)
         return Survey(len(table), weights.sum(), False, whole, zeros, zeros, whole, None)
+    if schema.kind == "table":
+        return _survey_columns(table, schema, float(weights.sum()), extremes)
     if schema.is_sparse(table):
         A = schema.features(table).astype(float, copy=False)
         step = len(table) * max(_CELLS_A_CHUNK, 10 * schema.width) // (A.nnz + 1) + 1
@@ -165,6 +208,46 @@ def _survey_features(table: Table, schema: Schema, weights: Array, extremes: boo
         total, scatter = _corrected(present, total, w @ A, w @ np.square(A, out=A))
         parts.append(Survey(len(w), w.sum(), False, present, total, scatter, nonzero, bounds))
     return merge(parts)
+
+
+def _survey_columns(table: Table, schema: Schema, weight: float, extremes: bool) -> Survey:
+    """One thread sums a whole column, so the sums do not depend on the number of threads."""
+    (numeric, categorical), w = schema.readers(table), table.weights
+
+    def of_categories(column: tuple[Reader, list[Label]]) -> Array:
+        read, values = column
+        found = read()
+        total = np.bincount(found + 1, w, len(values) + 1).astype(float)
+        total = total[1:] * (weight / total.sum())  # without the drift of a running sum
+        whole = np.full(len(values), weight)
+        scatter = (total * (1 - total / weight)).clip(0)
+        return np.array([whole, total, scatter, total, total >= weight, total > 0])
+
+    listed = zip(categorical, schema.categories.values(), strict=True)
+    parts = each_column(lambda read: _column_sums(read(), w, extremes), numeric, len(table))
+    sums = np.hstack([np.zeros((6, 0)), *parts, *each_column(of_categories, listed, len(table))])
+    present, total, scatter, nonzero = sums[:4]
+    bounds = sums[4:] if extremes else None
+    is_sparse = schema.is_sparse(table)
+    return Survey(len(table), weight, is_sparse, present, total, scatter, nonzero, bounds)
+
+
+def _column_sums(x: Array, w: Array | None, extremes: bool) -> Array:
+    """As a column: present, total, scatter and nonzero of a `Survey`, and the two extremes."""
+    if (is_empty := np.isnan(x)).any():
+        x, w = x[~is_empty], None if w is None else w[~is_empty]
+    present, total = (len(x), x.sum()) if w is None else (w.sum(), (w * x).sum())
+    mean, residue, scatter, nonzero = total / (present or 1), 0.0, 0.0, 0.0
+    for rows in spans(len(x), _ROWS_A_BLOCK):
+        about, is_nonzero = x[rows] - mean, x[rows] != 0
+        weighted = about if w is None else about * w[rows]
+        residue += weighted.sum()
+        scatter += np.multiply(weighted, about, out=about).sum()
+        nonzero += np.count_nonzero(is_nonzero) if w is None else w[rows][is_nonzero].sum()
+    low, high = (x.min(), x.max()) if extremes and len(x) else (np.nan, np.nan)
+    sums = np.array([present, total, scatter, nonzero, low, high], float)[:, None]
+    sums[1], sums[2] = _corrected(sums[0], sums[1], np.array([residue]), sums[2])
+    return sums
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -237,14 +320,12 @@ def _corrected(present: Array, total: Array, residue: Array, scatter: Array) -> 
 
 def _dense_chunks(schema: Schema, table: Table) -> Iterator[tuple[slice, Array]]:
     step = _CELLS_A_CHUNK // max(schema.width, 1) + 1
-    if schema.kind == "table":  # Each column costs a call, and a chunk should fit the cache.
-        step = min(max(step, 10 * _CELLS_A_CHUNK // (schema.width + 10_000)), 4096)
     for start in range(0, len(table), step):
         rows = slice(start, start + step)
         chunk = table.take(rows)
         A: Matrix = on_byte_scale(schema.features(chunk), chunk.levels, schema.pixel_ranges)
         A = A.toarray() if sparse.issparse(A) else A
-        yield rows, A if schema.kind == "table" else A.astype(float, order="C")
+        yield rows, A.astype(float, order="C")
 
 
 def _survey_sparse(A: Matrix, weights: Array, extremes: bool) -> Survey:

@@ -43,9 +43,13 @@ class Rules(NamedTuple):
     """An unseen category gets its column's mean effect."""
     graphs: bool = True
     """A graph keeps every link and weight of its source, and a square matrix is a matrix."""
+    sparse: bool = True
+    """A table is sparse whenever that is the smaller form."""
+    checksums: bool = True
+    """The digest of a table is made from a checksum of each column."""
 
 
-RULES = {1: Rules(*[False] * 15), 2: Rules(*[True] * 9, *[False] * 6), 3: Rules()}
+RULES = {1: Rules(*[False] * 17), 2: Rules(*[True] * 9, *[False] * 8), 3: Rules()}
 LATEST = max(RULES)
 
 
@@ -69,6 +73,7 @@ class ReadOptions:
     """Whether `encoding` is the training file's, and so yields to one that a file declares."""
     date_order: str | None = None
     exact_text: bool = False
+    min_count: int = 1
     image_size: int | None = None
     augment: bool = False
     collate: Any = None

@@ -7,6 +7,7 @@ import hashlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import numpy as np
@@ -140,7 +141,7 @@ class Site:
         for table in self.tests:
             schema.require_like(table)
             if table.items is None:
-                schema.features(table)
+                schema.require_readable(table)
             is_apart = table.origin != self.train.origin and RULES[schema.reading].guesses
             if is_apart and schema.classes and table.labels and (schema.labels(table) < 0).all():
                 own = detail(f" ({some(table.labels.distinct()[0])})", "")
@@ -155,8 +156,9 @@ class Site:
             notes.append(
                 f"{self.tests[0].origin}: of its test rows, --min-cell leaves out {which}."
             )
+        fingerprint = partial(Table.fingerprint, checksums=RULES[schema.reading].checksums)
         with ThreadPoolExecutor(1) as pool:
-            digests = pool.map(Table.fingerprint, (self.train, *self.tests))
+            digests = pool.map(fingerprint, (self.train, *self.tests))
             if self.min_cell:
                 sums = disclosure.screened_survey(self.train, schema, extremes, self.min_cell)
             else:
@@ -290,7 +292,7 @@ def _named(site: Outline, schema: Schema) -> Outline:
     """With labelled values as the schema calls them, so that sites can be compared."""
 
     def named(name: str, part: ColumnOutline) -> ColumnOutline:
-        known = schema.categories.get(name, schema.classes)
+        known = schema.lookup(name).known
         if not known or not (part.names or name in schema.codebooks):
             return part
         found = zip(part.values, schema.find(name, cells_of(part)), strict=True)
@@ -338,9 +340,10 @@ def _kept(table: Table, selection: Selection, used: list[str]) -> Table:
         require_finite(table)
     if table.weights is None or table.weights.all():
         return table
+    is_weightless = np.equal(table.weights, 0)
     if selection.reading.weights:
-        table = _noting_left_out(table, table.weights == 0, "the weight 0")
-    return table.take(np.flatnonzero(table.weights))
+        table = _noting_left_out(table, is_weightless, "the weight 0")
+    return table.take(~is_weightless)
 
 
 def _among_classes(

@@ -2,8 +2,11 @@
 
 import hashlib
 import math
+import zlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import chain
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
+from pushsaga_ray.data.parallel import each_column
 from pushsaga_ray.errors import InputError, detail
 from pushsaga_ray.text import fold, tidy
 
@@ -26,6 +30,7 @@ Layout: TypeAlias = Any
 
 EXACT_INTEGERS = 2**53
 """From here on, a float no longer tells whole numbers apart."""
+_ROWS_TO_SORT, _COLUMNS_TO_SORT = 10_000, 10
 
 
 def plain_number(value: float) -> int | float:
@@ -38,6 +43,48 @@ def without_gaps(numbers: Array, gaps: Sequence[float]) -> Array:
         return numbers
     codes = np.array(gaps, numbers.dtype if numbers.dtype.kind == "f" else float)
     return np.where(np.isin(numbers, codes), np.nan, numbers)
+
+
+def repeated(value: np.generic, count: int) -> Array:
+    """An array of one value, which takes no memory."""
+    return np.broadcast_to(value, count)
+
+
+def _is_repeated(array: Array) -> bool:
+    return array.strides == (0,) and len(array) > 0
+
+
+def _taken(array: Array, rows: Rows) -> Array:
+    """`rows` is no mask."""
+    if isinstance(rows, slice):
+        return array[rows]
+    return repeated(array[0], len(rows)) if _is_repeated(array) else array[rows]
+
+
+def _positions(rows: Rows) -> Rows:
+    if isinstance(rows, slice):
+        return rows
+    rows = np.asarray(rows)
+    return np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp, copy=False)
+
+
+def _unique(values: Array) -> tuple[Array, Array]:
+    """The different values in order, and each entry's index among them.
+
+    Whole numbers in a narrow range are counted, which is several times faster than sorting.
+    """
+    if len(values) and 0 <= values.min() <= values.max() < 4 * len(values):
+        whole = values.astype(np.intp)
+        if values.dtype.kind == "i" or (whole == values).all():
+            occurs = np.bincount(whole) > 0
+            index = whole if occurs.all() else (np.cumsum(occurs) - 1).take(whole)
+            return np.flatnonzero(occurs), index
+    return np.unique(values, return_inverse=True)
+
+
+def _plain_numbers(numbers: Array) -> list[Label]:
+    are_whole = ((abs(numbers) < EXACT_INTEGERS) & (numbers == np.round(numbers))).all()
+    return list(numbers.astype(np.int64).tolist() if are_whole else map(plain_number, numbers))
 
 
 class Column(NamedTuple):
@@ -61,7 +108,7 @@ class Column(NamedTuple):
     @classmethod
     def of_numbers(cls, values: ArrayLike) -> "Column":
         numbers = np.asarray(values, float)
-        return cls(numbers, np.broadcast_to(np.int32(-1), len(numbers)))
+        return cls(numbers, repeated(np.int32(-1), len(numbers)))
 
     @classmethod
     def of(cls, cells: Array, exact: bool) -> "Column":
@@ -83,42 +130,65 @@ class Column(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence["Column"]) -> "Column":
-        words: dict[str, int] = {}
-        codes = [
-            np.array([*(words.setdefault(w, len(words)) for w in part.words), -1], np.int32)[
-                part.codes
-            ]
-            for part in parts
-        ]
-        numbers = np.concatenate([part.numbers for part in parts])
-        return parts[0]._replace(numbers=numbers, codes=np.concatenate(codes), words=tuple(words))
+        words = tuple(dict.fromkeys(chain.from_iterable(part.words for part in parts)))
+        place = dict(zip(words, range(len(words)), strict=True)).__getitem__
+        rows = sum(len(part.codes) for part in parts)
+        numbers, codes = repeated(np.float64(np.nan), rows), repeated(np.int32(-1), rows)
+        if not all(np.isnan(part.numbers).all() for part in parts):
+            numbers = np.concatenate([part.numbers for part in parts])
+        if words:
+            codes = np.concatenate(
+                [np.array([*map(place, part.words), -1], np.int32)[part.codes] for part in parts]
+            )
+        return parts[0]._replace(numbers=numbers, codes=codes, words=words)
+
+    @property
+    def lacks_number(self) -> Array:
+        if _is_repeated(self.numbers):
+            return np.full(len(self.numbers), np.isnan(self.numbers[0]))
+        return np.asarray(np.isnan(self.numbers))
 
     @property
     def empty(self) -> Array:
-        lacks_number = np.isnan(self.numbers)
+        lacks_number = self.lacks_number
         return np.asarray(lacks_number & (self.codes < 0) if self.words else lacks_number)
 
     @property
     def is_word(self) -> Array:
         if not self.words:
             return np.zeros(len(self.numbers), bool)
-        return np.asarray(np.isnan(self.numbers) & (self.codes >= 0))
+        return np.asarray(self.lacks_number & (self.codes >= 0))
 
     def take(self, rows: Rows) -> "Column":
-        numbers = self.numbers[rows]
-        is_indexed = self.words or isinstance(rows, slice)  # a slice is a view, and costs nothing
-        codes = self.codes[rows] if is_indexed else np.broadcast_to(np.int32(-1), len(numbers))
-        return self._replace(numbers=numbers, codes=codes)
+        rows = _positions(rows)
+        return self._replace(numbers=_taken(self.numbers, rows), codes=_taken(self.codes, rows))
 
     def distinct(self) -> tuple[list[Label], Array]:
         """The values that occur, and each cell's index among them; -1 where it is empty."""
+        is_word = self.codes >= 0 if self.words else np.zeros(len(self.codes), bool)
+        if is_word.all():
+            codes, index = _unique(self.codes)
+            return list(map(self.words.__getitem__, codes.tolist())), index
+        is_number = ~(self.lacks_number | is_word)
+        if is_number.all():
+            numbers, index = _unique(self.numbers)
+            return _plain_numbers(numbers), index
         index = np.full(len(self.codes), -1)
-        is_word = self.codes >= 0
-        is_number = ~np.isnan(self.numbers) & ~is_word
-        numbers, index[is_number] = np.unique(self.numbers[is_number], return_inverse=True)
-        codes, positions = np.unique(self.codes[is_word], return_inverse=True)
+        numbers, index[is_number] = _unique(self.numbers[is_number])
+        codes, positions = _unique(self.codes[is_word])
         index[is_word] = len(numbers) + positions
-        return [*map(plain_number, numbers), *(self.words[code] for code in codes)], index
+        return [*_plain_numbers(numbers), *map(self.words.__getitem__, codes.tolist())], index
+
+    def checksum(self) -> tuple[int, int, int]:
+        """CRC-32 of the numbers, the codes and the words, where the column has such."""
+        lacks_number = self.lacks_number
+        numbers = 0
+        if not lacks_number.all():  # NaN has many bit patterns
+            has_gaps = lacks_number.any()
+            cells = np.where(lacks_number, np.nan, self.numbers) if has_gaps else self.numbers
+            numbers = zlib.crc32(_bytes(cells))
+        codes = zlib.crc32(_bytes(self.codes)) if self.words else 0
+        return numbers, codes, zlib.crc32("\0".join(self.words).encode(errors="surrogatepass"))
 
 
 @dataclass(frozen=True)
@@ -196,7 +266,7 @@ class Table:
             lines=self.lines[rows],
             labels=None if self.labels is None else self.labels.take(rows),
             matrix=None if self.matrix is None else self.matrix[rows],
-            columns={name: column.take(rows) for name, column in self.columns.items()},
+            columns=_gathered(self.columns, _positions(rows)),
             weights=None if self.weights is None else self.weights[rows],
             offsets=None if self.offsets is None else self.offsets[rows],
             items=None if self.items is None else self.items.take(rows),
@@ -224,7 +294,7 @@ class Table:
     def noting(self, *notes: str) -> "Table":
         return replace(self, notes=(*self.notes, *(f"{self.origin}: {note}" for note in notes)))
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, checksums: bool = True) -> str:
         """A digest of the values, whatever the file's encoding or order of columns."""
         digest = hashlib.sha256(self.digest.encode())
         arrays: list[Array | None] = [
@@ -238,14 +308,44 @@ class Table:
             arrays += [A.data, A.indices.astype(np.int64), A.indptr.astype(np.int64)]
         else:
             arrays.append(self.matrix)
-        for column in (self.labels, *(self.columns[n] for n in sorted(self.columns, key=fold))):
-            if column is not None:
+        columns = [] if self.labels is None else [self.labels]
+        columns += [self.columns[name] for name in sorted(self.columns, key=fold)]
+        if checksums:
+            sums = each_column(Column.checksum, columns, len(self))
+            digest.update(repr((len(self), sums)).encode())
+        else:
+            for column in columns:
                 arrays += [_digestible(column.numbers), column.codes]
                 digest.update(repr(column.words).encode())
         for array in arrays:
             if array is not None:
-                digest.update(np.ascontiguousarray(array).ravel().view(np.uint8).data)
+                digest.update(_bytes(array))
         return digest.hexdigest()
+
+
+def _gathered(columns: dict[str, Column], rows: Rows) -> dict[str, Column]:
+    """Many rows in random order are fetched in the order of memory, and then rearranged in the
+    cache. That takes half the time.
+    """
+    if isinstance(rows, slice):
+        return {name: column.take(rows) for name, column in columns.items()}
+    steps = [rows]
+    if (
+        len(rows) >= _ROWS_TO_SORT
+        and len(columns) >= _COLUMNS_TO_SORT
+        and (np.diff(rows) < 0).any()
+    ):
+        order, back = np.argsort(rows), np.empty_like(rows)
+        back[order] = np.arange(len(rows))
+        steps = [rows[order], back]
+    taken = each_column(
+        lambda column: reduce(Column.take, steps, column), columns.values(), len(rows)
+    )
+    return dict(zip(columns, taken, strict=True))
+
+
+def _bytes(array: Array) -> memoryview:
+    return np.ascontiguousarray(array).ravel().view(np.uint8).data
 
 
 def _digestible(numbers: Array) -> Array:

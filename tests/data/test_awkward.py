@@ -282,8 +282,8 @@ def test_many_categories_stay_sparse_and_give_the_dense_model(monkeypatch):
     rows = (f"a{a},b{b},{c if c % 9 else ''},{a % 2}\n" for a, b, c in cells)
     content, options = "a,b,c,y\n" + "".join(rows), {"batch_size": 50, "optimum": False}
     result = fitted(content, **options)
-    assert features(result, "a.csv").nnz <= 3 * 1200
-    monkeypatch.setattr("pushsaga_ray.data.schema.schema._WIDE", 10_000)
+    assert result.model.encoder.encode(result.model.read("a.csv"), float).nnz <= 4 * 1200
+    monkeypatch.setattr("pushsaga_ray.data.schema.schema.Schema.is_sparse", lambda *_: False)
     np.testing.assert_allclose(result.model.z, fitted(content, **options).model.z, atol=1e-12)
 
 

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping, Set
 from contextlib import suppress
-from typing import TypeAlias
+from itertools import compress
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -11,24 +12,30 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.data.dates import gaps_among
-from pushsaga_ray.data.limits import MOST_CATEGORIES
+from pushsaga_ray.data.dates import days_in, gaps_among
+from pushsaga_ray.data.limits import MANY_CATEGORIES, MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.table import EXACT_INTEGERS, Column, without_gaps
+from pushsaga_ray.data.table import EXACT_INTEGERS, Column, repeated, without_gaps
 from pushsaga_ray.data.words import (
     EMPTY_UNLESS_LABEL,
+    MAY_BE_NUMBER,
     ZERO_PADDED,
+    among,
     empty_words,
+    folded,
     number_in,
     numbers_in,
+    passing,
+    tidied,
 )
 from pushsaga_ray.errors import InputError, detail
-from pushsaga_ray.text import fold, tidy
+from pushsaga_ray.text import fold
 
 Arrow: TypeAlias = pa.Array | pa.ChunkedArray
 
 _THOUSANDS = r"^\s*[+-]?[1-9][0-9]{0,2},[0-9]{3}\s*$"
 _BLOCK = 1 << 18
+_SAMPLE = 100
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -37,8 +44,7 @@ def to_numpy(array: Arrow) -> Array:
 
     Arrow's own conversion imports pandas, which an actor is to do without.
     """
-    if isinstance(array, pa.ChunkedArray):
-        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    array = _whole(array)
     if pa.types.is_boolean(array.type):
         return to_numpy(array.cast(pa.uint8())).view(bool)
     buffers = [None, array.buffers()[1]]
@@ -70,6 +76,27 @@ def is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
+class _Texts(NamedTuple):
+    """A column of text, as each different text in the order in which they first occur."""
+
+    different: pa.Array
+    rows: Array
+    """Each row's index among those, or -1 for a null."""
+
+    @classmethod
+    def of(cls, cells: pa.Array) -> "_Texts":
+        if pa.types.is_dictionary(cells.type):  # which may have unused and repeated entries
+            used, rows = cls.of(cells.indices)
+            different, entries = cls.of(cells.dictionary.take(used).cast(pa.large_string()))
+            is_same = len(different) == len(used)
+            return cls(different, rows if is_same else np.append(entries, np.int32(-1))[rows])
+        encoded = pc.dictionary_encode(cells)
+        rows = to_numpy(encoded.indices)
+        if cells.null_count:
+            rows = np.where(to_numpy(cells.is_null()), -1, rows)
+        return cls(encoded.dictionary, rows)
+
+
 class CellReader:
     """Turns cells into columns, and keeps watch that they use one decimal mark."""
 
@@ -80,14 +107,27 @@ class CellReader:
         self._first: dict[str, tuple[int, str]] = {}
 
     def column(
-        self, cells: Arrow | Array, lines: Array, name: str, is_label: bool, typed: bool
+        self,
+        cells: Arrow | Array,
+        lines: Array,
+        name: str,
+        is_label: bool,
+        typed: bool,
+        may_declare: bool = True,
     ) -> Column:
-        """From an Arrow or NumPy array. `typed` says that the source declares its text as such."""
+        """From an Arrow or NumPy array. `typed` says that the source declares its text as such.
+
+        A dictionary declares categories, unless it is only the form in which text was read.
+        """
         rules = self._options.rules
         if isinstance(cells, np.ndarray):
             return self._of_numbers(cells)
-        declared = rules.types and pa.types.is_dictionary(cells.type)
+        declared = rules.types and may_declare and pa.types.is_dictionary(cells.type)
         listed = declared or self._options.keeps_spelling(name)
+        texts = _dictionary_texts(cells)
+        if texts is not None and (listed or _parsed(texts.different[:_SAMPLE]) is None):
+            listed |= rules.types and typed and is_label
+            return self._of_texts(texts, lines, name, is_label, typed, listed, declared)
         cells = _decoded(cells)
         kind = cells.type
         if pa.types.is_duration(kind) and rules.dates:
@@ -101,15 +141,11 @@ class CellReader:
         cells = _as_text(cells, rules.types)
         listed |= rules.types and typed and is_label
         plain = None if listed else self.plain_numbers(cells, lines)
-        may_be_codes = rules.types and typed and _repeat(pc.count_distinct(cells).as_py(), cells)
-        if plain is not None and not may_be_codes:
-            return self._of_numbers(plain)._replace(is_text=typed)
-        # A class that the source declares may be called NA.
-        empty = {"", *map(fold, self._options.missing)} if declared and is_label else self._empty
-        is_verbatim = declared or fold(name) in map(fold, self._options.declared)
-        typed &= rules.types
-        column = self._of_words(cells, lines, empty, is_label, listed, typed, is_verbatim)
-        return column._replace(is_category=declared or column.is_category)
+        if plain is not None:
+            may_be_codes = rules.types and typed
+            if not (may_be_codes and _repeat(pc.count_distinct(cells).as_py(), len(cells))):
+                return self._of_numbers(plain)._replace(is_text=typed)
+        return self._of_texts(_Texts.of(cells), lines, name, is_label, typed, listed, declared)
 
     def may_skip_spelling(self, content: bytes) -> bool:
         """Whether no number in these lines says more than its value: a new mark, a leading zero."""
@@ -129,14 +165,13 @@ class CellReader:
         """The quick way, for text that is all numbers whose spelling says nothing. Else None."""
         if cells.type == pa.float64():
             return _floats(cells)
-        if self._gaps_by_spelling:
+        # Arrow's cast takes long to fail, so a few cells are tried first.
+        if self._gaps_by_spelling or _parsed(cells[:_SAMPLE]) is None:
             return None
         raw = _characters(cells)
-        text = pc.ascii_trim_whitespace(cells) if b" " in raw else cells
-        try:
-            numbers = _floats(pc.replace_substring(text, ",", ".") if b"," in raw else text)
-        except pa.ArrowInvalid:
+        if (parsed := _parsed(cells, raw)) is None:
             return None
+        text, numbers = parsed
         sizes = np.abs(numbers)
         is_padded = (to_numpy(pc.starts_with(text, "0")) & (sizes >= 1)).any()
         if is_padded or (b"." not in raw and (sizes >= EXACT_INTEGERS).any()):
@@ -163,63 +198,94 @@ class CellReader:
     def _of_numbers(self, numbers: Array) -> Column:
         return Column.of_numbers(without_gaps(numbers, self._gaps * self._options.rules.uniform))
 
-    def _of_words(
+    def _of_texts(
         self,
-        cells: pa.Array,
+        cells: _Texts,
         lines: Array,
-        empty: Set[str],
+        name: str,
         is_label: bool,
-        listed: bool,
         typed: bool,
-        is_verbatim: bool,
+        listed: bool,
+        declared: bool,
     ) -> Column:
-        """Each different text is looked at once. If `is_verbatim`, "none" is a word like any."""
-        rules, encoded = self._options.rules, pc.dictionary_encode(cells)
-        texts = encoded.dictionary.to_pylist()
-        index = np.where(to_numpy(cells.is_null()), -1, to_numpy(encoded.indices))
-        meanings = [self._meaning(text, empty) for text in texts]
-        numbers = np.array([*(math.nan if isinstance(m, str) else m for m in meanings), math.nan])
+        """Each different text is looked at once."""
+        options, rules, index = self._options, self._options.rules, cells.rows
+        self._require_few_words(cells, name, is_label)
+        typed &= rules.types
+        texts = cells.different.to_pylist()
+        tidy = tidied(texts)
+        lower = folded(tidy)
+        # A class that the source declares may be called NA.
+        empty = {"", *map(fold, options.missing)} if declared and is_label else self._empty
+        numbers, is_word = self._numbers(texts, empty)
         is_number = ~np.isnan(numbers)
-        words = [m for m in meanings if isinstance(m, str)]
-        placeholders = {word for word in words if fold(word) in EMPTY_UNLESS_LABEL}
-        has_words = any(word not in placeholders for word in words)
+        is_word &= ~(among(empty, lower) | among({"-nan"}, tidy))
+        is_gap = is_word & among(EMPTY_UNLESS_LABEL, lower)
+        has_words = bool((is_word & ~is_gap).any())
+        is_verbatim = declared or fold(name) in map(fold, options.declared)  # "none" is a word
         if is_verbatim or (is_label and (has_words or not np.isfinite(numbers).any())):
-            placeholders = set()
+            is_gap[:] = False
         elif rules.dialects and not is_label:
-            placeholders |= gaps_among(words, self._options.missing)
-        if not listed:
-            self._watch(cells, _characters(cells), lines, is_number[index])
-        numerals = [texts[i].strip() for i in np.flatnonzero(is_number)]
+            no_dates = gaps_among(list(compress(tidy, is_word.tolist())), options.missing)
+            is_gap |= is_word & among(no_dates, tidy)
+        if not listed and is_number.any():
+            self._watch(cells.different, _characters(cells.different), lines, is_number, index)
+        numerals = list(map(str.strip, compress(texts, is_number.tolist())))
         is_padded = any(map(ZERO_PADDED.match, numerals))
         is_large = (abs(numbers) >= EXACT_INTEGERS).any()
         # Typed text in which 250.1 stands beside 250.10 holds codes, not quantities.
-        are_twins = typed and not has_words and _repeat(len(numerals), cells)
-        are_twins &= len(set(numerals)) > len(np.unique(numbers[is_number]))
+        are_twins = typed and not has_words and _repeat(len(numerals), len(index))
+        are_twins = are_twins and len(set(numerals)) > len(np.unique(numbers[is_number]))
         is_spelled = rules.types and (listed or has_words or is_padded or is_large or are_twins)
-        kept: dict[str, int] = {}
-        codes = np.full(len(numbers), -1, np.int32)
-        for i, (text, meaning) in enumerate(zip(texts, meanings, strict=True)):
-            if isinstance(meaning, str) or (is_spelled and is_number[i]):
-                code = kept.setdefault(text if typed else tidy(text), len(kept))
-                codes[i] = -1 if meaning in placeholders else code
-        is_code = rules.types and is_padded and _repeat(len(kept), cells) and not has_words
+        words, codes = _coded(texts, texts if typed else tidy, is_word | (is_number & is_spelled))
+        codes[is_gap] = -1
+        is_code = rules.types and is_padded and _repeat(len(words), len(index)) and not has_words
         is_code &= is_label or all(map(str.isdigit, numerals))  # 098.6 is a measurement
-        is_code |= are_twins
-        return Column(numbers[index], codes[index], tuple(kept), typed, is_code)
+        return Column(
+            _by_row(numbers, index, np.float64(np.nan))
+            if is_number.any()
+            else repeated(np.float64(np.nan), len(index)),
+            _by_row(codes, index, np.int32(-1)),
+            words,
+            typed,
+            declared or is_code or are_twins,
+        )
 
-    def _meaning(self, text: str, empty: Set[str]) -> float | str:
-        number = number_in(text)
-        if number is None:
-            word = tidy(text)
-            return math.nan if word.casefold() in empty or word == "-nan" else word
-        if not self._gaps:
-            return number
-        is_same = self._options.rules.uniform and not ZERO_PADDED.match(text.strip())
-        is_gap = fold(text) in empty or (is_same and number in self._gaps)
-        return math.nan if is_gap else number
+    def _require_few_words(self, cells: _Texts, name: str, is_label: bool) -> None:
+        """Refuse a feature of training that has too many words, before each is looked at."""
+        is_feature = name and not is_label and self._options.labelled and not self._options.expected
+        if is_feature and len(cells.different) > MOST_CATEGORIES + _SAMPLE:
+            head = cells.different[:_SAMPLE].to_pylist()
+            if not numbers_in(head) and np.isnan([days_in(word) for word in tidied(head)]).all():
+                raise InputError(
+                    f"{self._origin}: {name} has {len(cells.different):,} different values; the "
+                    f"limit is {MOST_CATEGORIES:,}. Leave it out with --drop {name!r}."
+                )
 
-    def _watch(self, cells: pa.Array, raw: bytes, lines: Array, is_number: Array) -> None:
-        """Keep the first number with a point, with a decimal comma, and with either comma."""
+    def _numbers(self, texts: list[str], empty: Set[str]) -> tuple[Array, Array]:
+        """Each text's number, or NaN; and whether it spells none. A gap code is NaN too."""
+        numbers = np.full(len(texts), np.nan)
+        tried = passing(MAY_BE_NUMBER.fullmatch, texts)
+        numbers[tried] = np.array(list(map(number_in, compress(texts, tried.tolist()))), float)
+        spells_none = np.isnan(numbers)
+        for i in np.flatnonzero(~spells_none) if self._gaps else ():
+            is_same = self._options.rules.uniform and not ZERO_PADDED.match(texts[i].strip())
+            if fold(texts[i]) in empty or (is_same and numbers[i] in self._gaps):
+                numbers[i] = math.nan
+        return numbers, spells_none
+
+    def _watch(
+        self,
+        cells: pa.Array,
+        raw: bytes,
+        lines: Array,
+        is_number: Array,
+        index: Array | None = None,
+    ) -> None:
+        """Keep the first number with a point, with a decimal comma, and with either comma.
+
+        With an `index`, the cells are the different texts, and it gives that of each line.
+        """
         rows = {}
         if "point" not in self._first and b"." in raw:
             rows["point"] = to_numpy(pc.match_substring(cells, "."))
@@ -227,12 +293,53 @@ class CellReader:
             rows["either"] = to_numpy(pc.match_substring_regex(cells, _THOUSANDS))
             rows["comma"] = to_numpy(pc.match_substring(cells, ",")) & ~rows["either"]
         for mark, found in rows.items():
-            for row in np.flatnonzero(found & is_number)[:1]:
-                self._first.setdefault(mark, (lines[row], cells[int(row)].as_py().strip()))
+            for i in np.flatnonzero(found & is_number)[:1]:
+                line = lines[i if index is None else (index == i).argmax()]
+                self._first.setdefault(mark, (line, cells[int(i)].as_py().strip()))
 
 
-def _repeat(values: int, cells: pa.Array) -> bool:
-    return values <= min(max(len(cells) // 2, 15), MOST_CATEGORIES)
+def _repeat(values: int, rows: int) -> bool:
+    return values <= min(max(rows // 2, 15), MANY_CATEGORIES)
+
+
+def _coded(texts: list[str], spellings: list[str], kept: Array) -> tuple[tuple[str, ...], Array]:
+    """The different spellings of the texts that are kept, and each text's index there, or -1."""
+    words, codes = tuple(compress(spellings, kept.tolist())), np.full(len(texts), -1, np.int32)
+    if spellings is texts:
+        codes[kept] = np.arange(len(words))
+        return words, codes
+    places: dict[str, int] = {}
+    codes[kept] = [places.setdefault(word, len(places)) for word in words]
+    return tuple(places), codes
+
+
+def _by_row(values: Array, index: Array, null: np.generic) -> Array:
+    return np.append(values, null).take(index)
+
+
+def _dictionary_texts(cells: Arrow) -> _Texts | None:
+    """Of a dictionary of text, unless its chunks are more safely joined by decoding them."""
+    kind = cells.type
+    if not pa.types.is_dictionary(kind) or kind.value_type not in (pa.string(), pa.large_string()):
+        return None
+    chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+    if len(chunks) == 1:
+        return _Texts.of(chunks[0])
+    if kind.index_type != pa.int32() or any(chunk.dictionary.null_count for chunk in chunks):
+        return None
+    return _Texts.of(cells.unify_dictionaries().combine_chunks())
+
+
+def _parsed(cells: pa.Array, raw: bytes = b" ,") -> tuple[pa.Array, Array] | None:
+    """Text without its padding, and its numbers; None unless all cells are numbers.
+
+    `raw` holds the characters that may occur.
+    """
+    text = pc.ascii_trim_whitespace(cells) if b" " in raw else cells
+    try:
+        return text, _floats(pc.replace_substring(text, ",", ".") if b"," in raw else text)
+    except pa.ArrowInvalid:
+        return None
 
 
 def _characters(cells: pa.Array) -> bytes:
@@ -259,7 +366,13 @@ def _decoded(cells: Arrow) -> pa.Array:
             cells = pa.array(cells.to_pylist(), plain)
     if is_text(cells.type):
         cells = cells.cast(pa.large_string())
-    return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    return _whole(cells)
+
+
+def _whole(cells: Arrow) -> pa.Array:
+    if not isinstance(cells, pa.ChunkedArray):
+        return cells
+    return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
 
 
 def _as_text(cells: pa.Array, by_type: bool) -> pa.Array:

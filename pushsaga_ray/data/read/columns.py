@@ -10,6 +10,7 @@ import pyarrow as pa
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.limits import require_few_columns
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.parallel import each_column
 from pushsaga_ray.data.read.cells import Arrow, CellReader, is_text
 from pushsaga_ray.data.read.header import LABEL_NAMES
 from pushsaga_ray.data.table import Column, Table
@@ -20,15 +21,23 @@ _ROW_NAMES = re.compile(r"rownames?|row[._]names|_row|unnamed: 0(\.\d+)*|\.\.\.1
 
 
 def from_typed(
-    origin: str, names: Sequence[str] | None, arrays: Sequence[Arrow | Array], options: ReadOptions
+    origin: str,
+    names: Sequence[str] | None,
+    arrays: Sequence[Arrow | Array],
+    options: ReadOptions,
+    undeclared: Collection[int] = (),
 ) -> Table:
-    """From a source that types its columns, each given as an Arrow or NumPy array."""
+    """From a source that types its columns, each given as an Arrow or NumPy array.
+
+    `undeclared` lists the dictionaries that stand for plain text.
+    """
     require_few_columns(origin, len(arrays))
     if not arrays or not len(arrays[0]):
         raise InputError(f"{origin} has no rows.")
     table = Table(origin, "table", np.arange(1, len(arrays[0]) + 1), has_header=names is not None)
     typed = {i for i, a in enumerate(arrays) if not isinstance(a, np.ndarray) and is_text(a.type)}
-    return tabulate(table, names or options.by_position(len(arrays)), arrays, typed, options)
+    names = names or options.by_position(len(arrays))
+    return tabulate(table, names, arrays, typed, options, undeclared=undeclared)
 
 
 def tabulate(
@@ -38,6 +47,7 @@ def tabulate(
     typed: Collection[int],
     options: ReadOptions,
     reader: CellReader | None = None,
+    undeclared: Collection[int] = (),
 ) -> Table:
     """`typed` lists the columns that the source declares as text. A text file has one `reader`."""
     notes: list[str] = []
@@ -49,7 +59,9 @@ def tabulate(
         if is_nested and options.labelled:
             raise InputError(f"{table.origin}: {name} holds lists. Flatten it, or --drop {name!r}.")
         cells = reader or CellReader(table.origin, options)
-        column = cells.column(arrays[i], table.lines, name, is_label, i in typed)
+        column = cells.column(
+            arrays[i], table.lines, name, is_label, i in typed, i not in undeclared
+        )
         if reader is None:
             cells.require_one_decimal_mark()
         if options.rules.codes and (levels := levels_of(arrays[i])) is not None:
@@ -80,7 +92,9 @@ def tabulate(
         free = {key: column for key, column in named.items() if not options.has_role(key)}
         i, target = named.pop(_label_key(table.origin, free, options, notes))
         table = replace(table, target=target, labels=convert(i, target, is_label=True))
-    columns = {name: convert(i, name) for i, name in named.values()}
+    # One reader has to meet the columns in order, so it gets no threads.
+    converted = each_column(lambda at: convert(*at), named.values(), 0 if reader else len(table))
+    columns = {name: column for (_, name), column in zip(named.values(), converted, strict=True)}
     if reader is not None:
         reader.require_one_decimal_mark()
     return replace(table, columns=columns, dropped=dropped, order=order).noting(*notes)

@@ -6,9 +6,10 @@ import numpy as np
 
 from pushsaga_ray.data import pixels
 from pushsaga_ray.data.dates import ORDERS, numbers_as_dates
-from pushsaga_ray.data.limits import MOST_CATEGORIES
+from pushsaga_ray.data.limits import MANY_CATEGORIES, MOST_CLASSES, MOST_INDICES
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.schema.categories import Categories, categories_of
+from pushsaga_ray.data.schema.many import notes_on_many, require_categories
 from pushsaga_ray.data.schema.outline import ColumnOutline, Outline
 from pushsaga_ray.data.schema.schema import Schema, called, stray_word
 from pushsaga_ray.data.schema.shares import ADVICE
@@ -51,10 +52,20 @@ def agree(
             numeric.append(name)
         elif is_category or _is_text(name, parts):
             listed[name] = _categories(name, origins, parts, options)
+            require_categories(name, listed[name].merged.counts, is_category)
         else:
             numeric.append(name)
-    categories = {name: list(found.merged.counts) for name, found in listed.items()}
     notes += _column_notes(columns, numeric, dates)
+    categories, rare = {}, {}
+    for name, found in listed.items():
+        categories[name], rare[name], entries = found.pooled(options.min_count)
+        listed[name] = found._replace(entries=entries)
+        notes += notes_on_many(name, found.merged.counts, options.min_count)
+    if (count := sum(map(len, categories.values()))) > MOST_INDICES:
+        raise InputError(
+            f"The columns have {count:,} categories in all; the limit is {MOST_INDICES:,}. "
+            "Pool the rare ones with --min-count, or --drop a column."
+        )
     target, labels, classes = model.target or "the label", [s.labels for s in sites], None
     is_declared = fold(target) in forced or any(part.is_category for part in labels)
     if (model.target or model.kind == "libsvm") and not is_declared:
@@ -69,6 +80,10 @@ def agree(
         listed = {target: _categories(target, origins, labels, options)} | listed
         classes = list(listed[target].merged.counts)
         _require_two(classes)
+        if len(classes) > MOST_CLASSES:
+            raise InputError(
+                f"{target} has {len(classes):,} values; the limit is {MOST_CLASSES:,}."
+            )
     notes += [note for found in listed.values() for note in found.notes]
     notes += _value_notes({n: found.merged for n, found in listed.items()}, model.kind == "table")
     if model.target and not shares:
@@ -100,6 +115,7 @@ def agree(
         target_layout=model.target_layout,
         codebooks={name: found.entries for name, found in listed.items() if found.entries},
         shares=shares,
+        rare={name: values for name, values in rare.items() if values},
     )
     return schema, notes
 
@@ -174,10 +190,7 @@ def _is_text(name: str, parts: Parts) -> bool:
 
 
 def _categories(name: str, origins: list[str], parts: Parts, options: ReadOptions) -> Categories:
-    found = categories_of(name, list(zip(origins, parts, strict=True)), options.spelling)
-    if (count := len(found.merged.counts)) > MOST_CATEGORIES:
-        raise InputError(f"{name} has {count:,} values; the limit is {MOST_CATEGORIES:,}.")
-    return found
+    return categories_of(name, list(zip(origins, parts, strict=True)), options.spelling)
 
 
 def _target_notes(
@@ -254,7 +267,8 @@ def _value_notes(listed: dict[str, Merged], lone: bool) -> Iterator[str]:
         yield f"Read {some(joined)}. To keep them apart, pass --exact-text."
     if apart := [f"{pair} in {called(n)}" for n, m in listed.items() for pair in m.apart]:
         yield f"Kept apart as different codes: {some(apart)}."
-    rare = [f"{called(n)} {v!r}" for n, m in listed.items() for v, c in m.counts.items() if c == 1]
+    few = {name: m.counts for name, m in listed.items() if len(m.counts) <= MANY_CATEGORIES}
+    rare = [f"{called(n)} {v!r}" for n, counts in few.items() for v, c in counts.items() if c == 1]
     if rare and lone:
         yield f"In one row only, so perhaps a typing error or a total: {some(rare)}."
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 from pushsaga_ray.data.options import Spelling
@@ -22,6 +22,22 @@ class Categories(NamedTuple):
     entries: list[list[Label]]
     """Those of a `Codebook`, if the values have labels."""
     notes: list[str]
+
+    def pooled(self, least: int) -> tuple[list[Label], list[Label], list[list[Label]]]:
+        """The categories, the values with fewer than `least` rows, and the codebook of both.
+
+        If there are such values, the last category stands for them all.
+        """
+        counts = self.merged.counts
+        if min(counts.values(), default=least) >= least:
+            return list(counts), [], self.entries
+        is_rare = [count < least for count in counts.values()]
+        usual = [value for value, count in counts.items() if count >= least]
+        name = "(rare)"
+        while name in counts:
+            name = f"({name})"
+        order = sorted(range(len(self.entries)), key=is_rare.__getitem__)
+        return [*usual, name], list(compress(counts, is_rare)), [self.entries[i] for i in order]
 
 
 def categories_of(name: str, sites: Sites, spelling: Spelling) -> Categories:
@@ -50,6 +66,8 @@ def _by_values(name: str, sites: Sites, spelling: Spelling) -> Categories:
     """In the order that the sites declare. Other values follow, sorted."""
     parts = [part for _, part in sites]
     merged = merge_values((p.values for p in parts), spelling, any(p.is_text for p in parts))
+    if not any(part.levels for part in parts):
+        return Categories(merged, [], [])
     values, notes = list(merged.counts), []
     orders = [
         (origin, list(dict.fromkeys(i for i in matches(part.levels, values, spelling) if i >= 0)))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pushsaga_ray.data.options import Spelling
-from pushsaga_ray.data.schema.values import key, matches
+from pushsaga_ray.data.schema.values import Lookup, key, matches
 from pushsaga_ray.data.table import Column, Label, Names
 from pushsaga_ray.data.words import number_in
 from pushsaga_ray.errors import InputError, detail, some
@@ -118,9 +118,9 @@ class Codebook(NamedTuple):
         return [value for value, i, j in found if min(i, j) >= 0 and i != j]
 
 
-def among(cells: Cells, known: Sequence[Label], spelling: Spelling) -> list[int]:
-    """Each value's index in `known`, or -1, where those may be the file's codes or its labels."""
-    values, names, _ = cells
+def among(cells: Cells, lookup: Lookup) -> list[int]:
+    """Each value's index among the known ones, which may be the file's codes or its labels."""
+    (values, names, _), known, spelling = cells, lookup.known, lookup.spelling
     if names and known:
         coded, labelled = (
             sum(i >= 0 for i in matches(known, list(side), spelling))
@@ -128,7 +128,7 @@ def among(cells: Cells, known: Sequence[Label], spelling: Spelling) -> list[int]
         )
         if labelled > coded or (labelled == coded > 0 and isinstance(known[0], str)):
             values = [names.get(value, value) for value in values]
-    return matches(values, known, spelling)
+    return lookup.find(values)
 
 
 def titles(entries: Sequence[Sequence[Label]]) -> list[Label]:

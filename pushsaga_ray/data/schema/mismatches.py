@@ -1,16 +1,17 @@
 """Notes on sites whose files can be read together, but may not mean the same."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from pushsaga_ray.data import pixels
 from pushsaga_ray.data.encoder import Survey
+from pushsaga_ray.data.limits import MANY_CATEGORIES
 from pushsaga_ray.data.schema import units
 from pushsaga_ray.data.schema.outline import Outline
 from pushsaga_ray.data.schema.schema import Schema, called
-from pushsaga_ray.data.schema.values import matches
 from pushsaga_ray.data.table import Label
-from pushsaga_ray.data.words import number_in
+from pushsaga_ray.data.words import numbers_in
 from pushsaga_ray.errors import some
 from pushsaga_ray.text import fold
 
@@ -74,18 +75,21 @@ def _moments(sums: Survey, c: int) -> units.Moments:
 
 def _codes(schema: Schema, sites: Sequence[Outline]) -> Iterator[str]:
     columns = {site.origin: {fold(n): c for n, c in site.columns.items()} for site in sites}
-    for name, known in schema.categories.items():
+    for name in schema.categories:
+        known = schema.lookup(name).known
         held: dict[str, Counts] = {}
         for origin, own in columns.items():
             values = own[fold(name)].values
-            found = matches(list(values), known, schema.spelling)
+            found = schema.lookup(name).find(list(values))
             if values:
                 held[origin] = {known[i]: n for i, n in zip(found, values.values(), strict=True)}
-        sets = [frozenset(counts) for counts in held.values()]
-        if len(held) < 2 or max(map(len, sets)) == len(known):
+        sizes = list(map(len, held.values()))
+        if len(held) < 2 or max(sizes) == len(known):
             continue
-        usual = max(held, key=lambda o: (sets.count(frozenset(held[o])), sum(held[o].values())))
-        is_local = len(held) > 2 and sum(map(len, sets)) == len(known)
+        sets = {origin: frozenset(counts) for origin, counts in held.items()}
+        alike = Counter(sets.values())
+        usual = max(held, key=lambda o: (alike[sets[o]], sum(held[o].values())))
+        is_local = len(held) > 2 and sum(sizes) == len(known)
         odd = [o for o in held if _is_recoded(held[o], held[usual], is_local)]
         if odd:
             which = "; ".join(f"{o} has {some(held[o], 4)}" for o in (*odd[:3], usual))
@@ -101,15 +105,16 @@ def _is_recoded(ours: Counts, theirs: Counts, is_local: bool) -> bool:
     only_ours, only_theirs = ours.keys() - theirs.keys(), theirs.keys() - ours.keys()
     if not only_ours or not only_theirs:
         return False
-    a, b = (sorted(n for v in c if (n := number_in(str(v))) is not None) for c in (ours, theirs))
+    a, b = (sorted(numbers_in(map(str, c))) for c in (ours, theirs))
     if (len(a), len(b)) in ((len(ours), 0), (0, len(theirs))):
         return True
     for own, other, only in ((ours, theirs, only_ours), (theirs, ours, only_theirs)):
         if sum(own[value] for value in only) / sum(own.values()) * sum(other.values()) < 4:
             return False  # so rare that the other site may lack them by chance
-    short, long = ([fold(str(value)) for value in only] for only in (only_ours, only_theirs))
-    if not a and all(any(x.startswith(y) or y.startswith(x) for y in long) for x in short):
-        return True
+    if not a and max(len(only_ours), len(only_theirs)) <= MANY_CATEGORIES:
+        short, long = ([fold(str(value)) for value in only] for only in (only_ours, only_theirs))
+        if all(any(x.startswith(y) or y.startswith(x) for y in long) for x in short):
+            return True
     if is_local or len(ours) != len(theirs) or len(ours) < 2:
         return False
     if len(a) == len(b) == len(ours):

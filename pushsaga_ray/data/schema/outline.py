@@ -2,19 +2,20 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.dates import days_in, lacks_century
-from pushsaga_ray.data.limits import MOST_CATEGORIES
+from pushsaga_ray.data.limits import MOST_CATEGORIES, MOST_CLASSES
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.parallel import each_column
 from pushsaga_ray.data.pixels import Ranges, ranges_in
 from pushsaga_ray.data.schema.shares import ADVICE, possible_trials
 from pushsaga_ray.data.table import NO_NAMES, Column, Kind, Label, Layout, Names, Table
-from pushsaga_ray.data.words import BOUND, looks_numeric
+from pushsaga_ray.data.words import BOUND, NUMBER_LIKE, passing
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.text import fold
 
@@ -91,10 +92,15 @@ def outline(table: Table, options: ReadOptions, classify: bool) -> Outline:
     labels = _outline(table, None, table.labels, classify, False)
     if classify:
         _require_classes(table, table.labels, forced)
-    columns = {
-        name: _outline(table, name, c, fold(name) in forced or c.is_category, options.rules.dates)
-        for name, c in table.columns.items()
-    }
+
+    def of_column(name: str) -> ColumnOutline:
+        column = table.columns[name]
+        listed = fold(name) in forced or column.is_category
+        return _outline(table, name, column, listed, options.rules.dates)
+
+    columns = dict(
+        zip(table.columns, each_column(of_column, table.columns, len(table)), strict=True)
+    )
     return Outline(
         indices=indices,
         used=used,
@@ -118,35 +124,41 @@ def _require_classes(table: Table, labels: Column, forced: Collection[str]) -> N
             "infinities, so they are not classes. Choose another --target, or for a numeric "
             f"target use --model ridge. For a binomial fit with --model logistic, {ADVICE}."
         )
-    values = labels.distinct()[0]
-    if len(values) > MOST_CATEGORIES:
-        raise _too_many(table, table.target or "the label", values, "Check --target and --model.")
+    if (count := len(labels.distinct()[0])) > MOST_CLASSES:
+        label = table.target or "the label"
+        raise _too_many(table, label, count, MOST_CLASSES, "Check --target and --model.")
 
 
 def _outline(
     table: Table, name: str | None, column: Column, listed: bool, seek_dates: bool
 ) -> ColumnOutline:
     """`name` is None for the labels. Numbers are listed only where they are categories."""
-    empty, is_word = int(column.empty.sum()), column.is_word
-    has_numbers = empty + is_word.sum() < len(table)
-    codes, counts = np.unique(column.codes[is_word], return_counts=True)
-    texts = [column.words[code] for code in codes]
+    empty, is_word = int(np.count_nonzero(column.empty)), column.is_word
+    has_numbers = empty + np.count_nonzero(is_word) < len(table)
+    counts = np.bincount(column.codes[is_word]) if column.words else np.zeros(0, int)
+    codes = np.flatnonzero(counts)
+    texts = list(map(column.words.__getitem__, codes.tolist()))
     dates = _dates(table, column, codes) if seek_dates and not listed and texts else None
-    # Among numbers, <25 is a number with a mark. Where there are none, it is a band.
-    is_text = [
-        bool(dates) or not looks_numeric(text) or (not has_numbers and bool(BOUND.match(text)))
-        for text in texts
-    ]
-    words = int(counts[is_text].sum())
+    is_text = ~passing(NUMBER_LIKE.fullmatch, texts) | bool(dates)
+    if not has_numbers and not is_text.all():
+        # Among numbers, <25 is a number with a mark. Where there are none, it is a band.
+        is_text |= passing(BOUND.match, texts)
+    words = int(counts[codes[is_text]].sum())
     numbers, values = len(table) - words - empty, {}
     if listed or (words > numbers and not dates):
-        found, index = column.distinct()
+        found: Sequence[Label] = texts
+        counts = counts[codes]
+        if has_numbers:
+            found, index = column.distinct()
+            counts = np.bincount(index[index >= 0])
         is_unique = not listed and len(found) == len(table) >= 30
         if name and (len(found) > MOST_CATEGORIES or is_unique):
-            raise _too_many(table, name, found, f"Leave it out with --drop {name!r}.")
+            advice = f"Leave it out with --drop {name!r}."
+            raise _too_many(table, name, len(found), MOST_CATEGORIES, advice)
         if is_unique:
-            raise _too_many(table, table.target or "the label", found, "Check --target.")
-        values = dict(zip(found, np.bincount(index[index >= 0]).tolist(), strict=True))
+            label = table.target or "the label"
+            raise _too_many(table, label, len(found), MOST_CLASSES, "Check --target.")
+        values = dict(zip(found, counts.tolist(), strict=True))
     is_id = bool(name) and not (values or dates) and _looks_like_id(name or "", column.numbers)
     return ColumnOutline(
         *(numbers, words, empty, table.first_of(column, is_word), values),
@@ -155,11 +167,10 @@ def _outline(
     )
 
 
-def _too_many(table: Table, name: str, values: Collection[Label], advice: str) -> InputError:
-    is_over = len(values) > MOST_CATEGORIES
-    cause = f"the limit is {MOST_CATEGORIES:,}" if is_over else "none repeats"
+def _too_many(table: Table, name: str, values: int, most: int, advice: str) -> InputError:
+    cause = f"the limit is {most:,}" if values > most else "none repeats"
     return InputError(
-        f"{table.origin}: {name} has {len(values):,} different values in {len(table):,} rows, "
+        f"{table.origin}: {name} has {values:,} different values in {len(table):,} rows, "
         f"too many for categories: {cause}. {advice}"
     )
 

@@ -1,8 +1,10 @@
 """What the columns and labels of a model are, and how a table's cells become its features."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
+from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
@@ -12,14 +14,16 @@ from pushsaga_ray.data import pixels
 from pushsaga_ray.data.dates import ORDERS, days_in, numbers_as_dates
 from pushsaga_ray.data.options import RULES, ReadOptions, Spelling, spelling_of
 from pushsaga_ray.data.schema.codebook import Cells, Codebook, among
-from pushsaga_ray.data.schema.values import respelled
-from pushsaga_ray.data.table import Column, Kind, Label, Layout, Table
+from pushsaga_ray.data.schema.values import Lookup, respelled
+from pushsaga_ray.data.table import Column, Kind, Label, Layout, Names, Table
 from pushsaga_ray.data.words import TRUTHS, number_in
 from pushsaga_ray.errors import InputError, counted, detail, some
 from pushsaga_ray.text import fold
 
 _WIDE, _FEATURES_A_COLUMN = 1000, 20
-"""Past both, a table's features are kept sparse."""
+"""Past both, the features of a table are kept sparse in formats 1 and 2."""
+
+Reader = Callable[[], Array]
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,12 @@ class Schema:
     """For each column with value labels, the entries of a `Codebook`, in its categories' order."""
     shares: bool = False
     """Whether the target is a share of successes, which has no classes."""
+    rare: dict[str, list[Label]] = field(default_factory=dict)
+    """The values that --min-count pooled. The last category of their column stands for them."""
+
+    def __getstate__(self) -> dict[str, object]:
+        """The fields, without what is cached."""
+        return {f.name: getattr(self, f.name) for f in fields(self)}
 
     @property
     def label(self) -> str:
@@ -74,33 +84,73 @@ class Schema:
     def spelling(self) -> Spelling:
         return spelling_of(self.reading, self.exact_text)
 
+    @cached_property
+    def starts(self) -> dict[str, int]:
+        """The first feature of each column of categories."""
+        starts = accumulate(map(len, self.categories.values()), initial=len(self.numeric))
+        return dict(zip(self.categories, starts, strict=False))
+
+    @cached_property
+    def _lookups(self) -> dict[str, Lookup]:
+        return {}
+
+    @cached_property
+    def _last_words(self) -> dict[str, tuple[Sequence[str], Names, Array]]:
+        """For each column, the words last looked up. All parts of one table have the same."""
+        return {}
+
+    def lookup(self, name: str) -> Lookup:
+        """Of a column's values in training, with the pooled ones last; or else of the classes."""
+        if name not in self._lookups:
+            known = self.categories.get(name, self.classes or [])
+            known = known[:-1] + self.rare[name] if name in self.rare else known
+            self._lookups[name] = Lookup(known, self.spelling)
+        return self._lookups[name]
+
     def find(self, name: str, cells: Cells) -> list[int]:
-        """Each value's index among a column's categories, or else among the classes; or -1."""
+        """Each value's index among those of `lookup`, or -1."""
         if book := self._codebook(name):
             return book.find(cells)
-        return among(cells, self.categories.get(name, self.classes or ()), self.spelling)
+        return among(cells, self.lookup(name))
 
     def index(self, name: str, value: Label) -> int:
-        """Of a value that the user gave, by its code or its label, as `find` has it."""
+        """The category or class of a value that the user gave, by its code or its label; or -1."""
         known = self.categories.get(name, self.classes or ())
-        if self._codebook(name) and value in known:
+        if (self._codebook(name) or name in self.rare) and value in known:
             return known.index(value)
-        return self.find(name, Cells([value], {}, ()))[0]
+        return min(self.find(name, Cells([value], {}, ()))[0], len(known) - 1)
 
     def _codebook(self, name: str) -> Codebook | None:
         entries = self.codebooks.get(name if name in self.categories else self.label)
         return Codebook(entries, self.spelling) if entries else None
 
     def _positions(self, name: str, column: Column) -> Array:
-        values, index = column.distinct()
-        found = self.find(name, Cells(values, column.names, column.words))
-        return np.asarray(np.array([*found, -1])[index])
+        """What `find` gives for each cell; -1 where it is empty."""
+        words, names, numbers = column.words, column.names, column
+        if words:
+            last = self._last_words.get(name)
+            if last is None or last[0] is not words or last[1] != names:
+                found = np.array([*self.find(name, Cells(words, names, words)), -1], np.int32)
+                last = self._last_words[name] = words, names, found
+            of_words, is_number = (
+                last[2].take(column.codes),
+                ~column.lacks_number & (column.codes < 0),
+            )
+            if not is_number.any():
+                return of_words
+            numbers = Column.of_numbers(np.where(is_number, column.numbers, np.nan))
+        values, index = numbers.distinct()
+        found = np.array([*self.find(name, Cells(values, names, words)), -1], np.int32).take(index)
+        return np.maximum(found, of_words) if words else found
 
     def is_sparse(self, table: Table) -> bool:
-        """Whether `features` gives a sparse matrix."""
+        """Whether the table's rows are encoded as a sparse matrix."""
         if self.kind != "table":
             return bool(sparse.issparse(table.matrix))
-        return self.width > max(_WIDE, _FEATURES_A_COLUMN * len(self.names))
+        columns = len(self.numeric) + len(self.categories)
+        if RULES[self.reading].sparse:  # A row's start takes 8 bytes, and an entry 8 + 4.
+            return 8 + 12 * (columns + 1) < 8 * (self.width + 1)
+        return self.width > max(_WIDE, _FEATURES_A_COLUMN * columns)
 
     def for_prediction(self, options: ReadOptions) -> ReadOptions:
         """The options of training, with all that was guessed then."""
@@ -125,31 +175,48 @@ class Schema:
             layouts=(tuple(self.order), unlabelled, features) if self.names and is_numbered else (),
         )
 
+    def readers(self, table: Table) -> tuple[list[Reader], list[Reader]]:
+        """For each numeric column, what gives its numbers, with NaN for an empty cell; and for
+        each other, what gives its rows' categories, with -1 for none.
+        """
+        columns = self._columns(table)
+        return (
+            [partial(self._numbers, table, name, columns[fold(name)]) for name in self.numeric],
+            [partial(self._categories, name, columns[fold(name)]) for name in self.categories],
+        )
+
+    def _numbers(self, table: Table, name: str, column: Column) -> Array:
+        if name in self.dates:
+            return days_of(table, name, column, self.dates[name])
+        return numbers_of(table, name, column)
+
+    def _categories(self, name: str, column: Column) -> Array:
+        found = self._positions(name, column)
+        if name in self.rare:
+            last = len(self.categories[name]) - 1
+            found[(found > last) | ((found < 0) & ~column.empty)] = last
+        return found
+
     def features(self, table: Table) -> Matrix:
-        """The table's rows, with NaN for an empty numeric cell."""
+        """The table's rows, with NaN for an empty numeric cell. Named columns come densely."""
         if self.kind != "table":
             return self._matrix(table)
-        columns, is_sparse = self._columns(table), self.is_sparse(table)
-        A = np.zeros((len(self.numeric) if is_sparse else self.width, len(table)))
-        for c, name in enumerate(self.numeric):
-            column, order = columns[fold(name)], self.dates.get(name)
-            is_date = order is not None
-            A[c] = (
-                days_of(table, name, column, order) if is_date else numbers_of(table, name, column)
-            )
-        start, ones = len(self.numeric), []
-        for name, known in self.categories.items():
-            found = self._positions(name, columns[fold(name)])
-            rows = np.flatnonzero(found >= 0)
-            ones.append((start + found[rows], rows))
-            start += len(known)
-        hot, rows = np.hstack(ones) if ones else np.zeros((2, 0), int)
-        if not is_sparse:
-            A[hot, rows] = 1
-            return A.T
-        shape = len(table), self.width - len(A)
-        one_hot = sparse.csr_array((np.ones(len(rows)), (rows, hot - len(A))), shape)
-        return sparse.hstack([sparse.csr_array(A.T), one_hot], format="csr")
+        numeric, categorical = self.readers(table)
+        A = np.zeros((self.width, len(table)))
+        for c, read in enumerate(numeric):
+            A[c] = read()
+        for start, read in zip(self.starts.values(), categorical, strict=True):
+            found = read()
+            A[start + found[found >= 0], found >= 0] = 1
+        return A.T
+
+    def require_readable(self, table: Table) -> None:
+        """Refuse rows of which no features can be made."""
+        if self.kind != "table":
+            self._matrix(table)
+            return
+        for read in self.readers(table)[0]:
+            read()
 
     def labels(self, table: Table) -> Array:
         """Each row's target value, or the number of its class; -1 for a class not trained on."""
@@ -194,14 +261,16 @@ class Schema:
     def _require_like_categories(self, table: Table) -> None:
         """Codes where training had their labels, or the reverse, would all count as unseen."""
         columns = self._columns(table)
-        for name, known in self.categories.items():
-            cells = Cells.of(columns[fold(name)])
-            found = cells.values
+        for name in self.categories:
+            column, known = columns[fold(name)], self.lookup(name).known
             if book := self._codebook(name):
-                book.require_one_reading(table.origin, name, cells)
+                book.require_one_reading(table.origin, name, Cells.of(column))
+            if book or (self._positions(name, column) >= 0).any():
+                continue
+            if len(found := column.distinct()[0]) < 2:
+                continue
             ours, theirs = ({number_in(str(v)) is None for v in vs} for vs in (known, found))
-            is_apart = ours and len(found) > 1 and not book and not ours & theirs
-            if is_apart and max(self.find(name, cells)) < 0:
+            if ours and not ours & theirs:
                 raise InputError(
                     f"{table.origin}: {name} holds {detail(some(found, 4), 'other values')}, but "
                     f"in training it held {some(known, 4)}. Give it the same codes or words."
@@ -214,8 +283,9 @@ class Schema:
     def _surprises(self, table: Table) -> Iterator[str]:
         columns = {fold(name): column for name, column in table.columns.items()}
         listed: list[tuple[str, str, Column | None, Sequence[Label] | None]] = [
-            (name, f"an unseen {name}, taken as empty", columns.get(fold(name)), known)
+            (name, f"an unseen {name}, taken as {taken}", columns.get(fold(name)), known)
             for name, known in self.categories.items()
+            for taken in ["rare" if name in self.rare else "empty"]
         ]
         listed.append(
             (self.label, "a label that is not among the classes", table.labels, self.classes)
@@ -226,7 +296,7 @@ class Schema:
                 counts[what] = (self._positions(name, column) < 0) & ~column.empty
                 if book := self._codebook(name):
                     yield from book.remarks(name, Cells.of(column))
-                matched += respelled(column, known, self.spelling)
+                matched += respelled(column, self.lookup(name))
         if table.kind == "libsvm" and self.kind != "table":
             first, span = self._base(table), self.span or self.width
             beyond = table.matrix[:, first + span :]  # type: ignore[index]
