@@ -11,7 +11,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data import pixels
-from pushsaga_ray.data.limits import MOST_CATEGORIES
+from pushsaga_ray.data.limits import MOST_CLASSES
 from pushsaga_ray.data.normalisation import Normalisation
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read.in_memory import from_arrays
@@ -187,7 +187,7 @@ def _table(
 ) -> Table:
     """`path` names the rows in messages, if that is not `root`."""
     path, labels = path or root, Column.of(np.array(classes, object), True) if classes else None
-    if not names or (labels and len(labels.words) > MOST_CATEGORIES):
+    if not names or (labels and len(labels.words) > MOST_CLASSES):
         raise InputError(f"{path} must have a sub-folder of images for each class.")
     shape = options.shape or _shape(root / names[0], options.image_size)
     if len(shape) != 3 or shape[0] not in (1, 3):
