@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
@@ -59,47 +60,41 @@ class Terms:
         count = len(numeric)
         self.centre = np.zeros(last + 1)
         self.centre[:count] = ((encoder.fill - encoder.centre) / encoder.scale)[:count]
-        constant = dict(enumerate(self.centre[:count].tolist())) | {last: encoder.constant}
-        one = {last: 1 / encoder.constant}
-        terms = [
-            _Term(name + " (column)" * (name == "intercept"), name, {j: 1.0}, {j: 1.0}, j)
-            for j, name in enumerate(numeric)
-        ]
-        start = count
-        for column, values in schema.categories.items():
-            features = range(start, start + len(values))
-            base = {features[reference[column]]: -1.0} if column in reference else {}
-            terms += [
-                _Term(f"{column}={value}", column, {j: 1.0}, {j: 1.0} | base)
-                for j, value in zip(features, values, strict=True)
-                if j not in base
-            ]
-            if base and encoder.had_empty(features):  # an empty cell has no feature
-                absent = one | dict.fromkeys(features, -1.0)
-                terms.append(_Term(f"{column}=(empty)", column, absent, base))
-            constant |= dict.fromkeys(base, 1.0)
-            start += len(values)
-        if places := {fold(name): place for place, name in enumerate(schema.order)}:
-            terms.sort(key=lambda term: places.get(fold(term.column), 0))
-        terms.insert(0, _Term("intercept", "", one, constant))
+        one = _row([last], 1 / encoder.constant, last + 1)
+        own = _units(np.arange(count), last + 1)
+        names = ["intercept", *(name + " (column)" * (name == "intercept") for name in numeric)]
+        designs, from_z, bases = [one, own], [own], []
+        places = {fold(name): place for place, name in enumerate(schema.order)}
+        ranks = [-1, *([places.get(fold(name), 0) for name in numeric] if places else [0] * count)]
+        for column, start in schema.starts.items():
+            values, base = schema.categories[column], reference.get(column)
+            features = np.arange(start, start + len(values))
+            others = values if base is None else values[:base] + values[base + 1 :]
+            names += [f"{column}={value}" for value in others]
+            designs.append(
+                _units(features if base is None else np.delete(features, base), last + 1)
+            )
+            from_z.append(designs[-1])
+            if base is not None:
+                bases.append(start + base)
+                from_z[-1] = from_z[-1] - _units(np.full(len(others), start + base), last + 1)
+                if encoder.had_empty(range(start, start + len(values))):  # which has no feature
+                    names.append(f"{column}=(empty)")
+                    designs.append(one - _row(features, 1, last + 1))
+                    from_z.append(_row([start + base], -1, last + 1))
+            ranks += [places.get(fold(column), 0)] * (len(names) - len(ranks))
+        constant = np.r_[self.centre[:count], np.ones(len(bases)), encoder.constant]
+        from_z.insert(0, _row(np.r_[:count, bases, last], constant, last + 1))
 
-        self.names = [term.name for term in terms]
-        self.design = _matrix([term.design for term in terms], last + 1).T
-        self.from_z = _matrix([term.from_z for term in terms], last + 1)
-        numbers = np.array([term.number for term in terms])
+        order = np.argsort(ranks, kind="stable")
+        self.names: list[str] = list(map(names.__getitem__, order.tolist()))
+        self.design = sparse.vstack(designs, "csr")[order].T
+        self.from_z = sparse.vstack(from_z, "csr")[order]
+        numbers = np.where(order <= count, order - 1, -1)
         scale, mean = np.r_[encoder.scale, 1][numbers], np.r_[encoder.fill, 0][numbers]
         shift = sparse.csr_array((-mean / scale)[None])
-        shift.resize(len(terms), len(terms))
+        shift.resize(len(names), len(names))
         self.to_units = sparse.csr_array(sparse.diags_array(1 / scale) + shift)
-
-
-class _Term(NamedTuple):
-    name: str
-    column: str
-    design: dict[int, float]
-    from_z: dict[int, float]
-    number: int = -1
-    """Its feature, if that is a number."""
 
 
 def _numeric_names(schema: Schema) -> list[str]:
@@ -110,7 +105,14 @@ def _numeric_names(schema: Schema) -> list[str]:
     return [f"x{first + j}" for j in schema.kept or range(schema.width)]
 
 
-def _matrix(rows: list[dict[int, float]], width: int) -> Matrix:
-    starts: Array = np.cumsum([0, *map(len, rows)])
-    values, columns = [v for row in rows for v in row.values()], [j for row in rows for j in row]
-    return sparse.csr_array((values, columns, starts), (len(rows), width))
+def _row(features: ArrayLike, values: Array | float, width: int) -> Matrix:
+    indices = np.asarray(features, int)
+    return sparse.csr_array(
+        (np.ones(len(indices)) * values, indices, [0, len(indices)]), (1, width)
+    )
+
+
+def _units(features: Array, width: int) -> Matrix:
+    """A row with a single 1 for each feature."""
+    count = len(features)
+    return sparse.csr_array((np.ones(count), features, np.arange(count + 1)), (count, width))

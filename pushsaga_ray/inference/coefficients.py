@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -66,14 +67,15 @@ class Layout:
             statistic = estimate / error
         tail = special.stdtr(freedom, -abs(statistic)) if freedom else special.ndtr(-abs(statistic))
         reach = error * (special.stdtrit(freedom, 0.975) if freedom else special.ndtri(0.975))
-        figures = np.c_[estimate, error, statistic, 2 * tail, estimate - reach, estimate + reach]
-        labels = [{"class": label} for label in self.classes] or [{}]
-        heads = (label | {"term": term} for label in labels for term in self.terms.names)
-        cells = np.where(np.isnan(figures), np.array(None), figures).tolist()
-        return [
-            head | dict(zip(FIGURES, row, strict=True))
-            for head, row in zip(heads, cells, strict=True)
-        ]
+        figures = estimate, error, statistic, 2 * tail, estimate - reach, estimate + reach
+        terms = self.terms.names
+        columns: dict[str, Sequence[object]] = {}
+        if self.classes:
+            columns["class"] = [label for label in self.classes for _ in terms]
+        columns["term"] = terms * (len(self.classes) or 1)
+        for name, figure in zip(FIGURES, figures, strict=True):
+            columns[name] = np.where(np.isnan(figure), np.array(None), figure).tolist()
+        return list(map(dict, map(zip, repeat(list(columns)), zip(*columns.values(), strict=True))))
 
 
 def read_rows(content: bytes) -> list[Row]:
