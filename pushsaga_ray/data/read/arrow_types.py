@@ -2,11 +2,18 @@
 
 import json
 import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from pushsaga_ray.errors import InputError, reason
 
+if TYPE_CHECKING:
+    from pyarrow.parquet import ParquetFile
+
+PLAIN_TEXT = {b"pushsaga": b"plain text"}
+"""The metadata of a field of text that was read as a dictionary, and declares no categories."""
 _LAZY = (
     ("pyarrow.dataset", "Dataset", "to_table"),
     ("pyarrow.dataset", "Scanner", "to_table"),
@@ -25,6 +32,15 @@ def collected(source: object) -> object:
             except (pa.ArrowException, OSError) as error:
                 raise InputError(f"The Arrow {kind} cannot be read: {reason(error)}") from None
     return source
+
+
+def read_with_dictionaries(open_file: Callable[..., "ParquetFile"]) -> pa.Table:
+    """A Parquet file's table, with its text left encoded. `open_file` takes `read_dictionary`."""
+    fields, kinds = open_file().schema_arrow, (pa.string(), pa.large_string())
+    texts = {i: field.name for i, field in enumerate(fields) if field.type in kinds}
+    table = open_file(read_dictionary=list(texts.values())).read()
+    marked = [f.with_metadata(PLAIN_TEXT) if i in texts else f for i, f in enumerate(table.schema)]
+    return pa.Table.from_arrays(table.columns, schema=pa.schema(marked, table.schema.metadata))
 
 
 def with_periods_as_dates(table: pa.Table) -> pa.Table:

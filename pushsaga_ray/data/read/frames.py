@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.read.arrow_types import collected, with_periods_as_dates
+from pushsaga_ray.data.read.arrow_types import PLAIN_TEXT, collected, with_periods_as_dates
 from pushsaga_ray.data.read.columns import from_typed, levels_of
 from pushsaga_ray.data.table import Label, Table
 from pushsaga_ray.errors import InputError, reason
@@ -81,14 +81,21 @@ def from_arrow(arrow: pa.Table, origin: str, options: ReadOptions) -> Table:
         for name, cells in zip(arrow.column_names, arrow.columns, strict=True)
         if name not in index and not name.startswith("__index_level_")
     ]
-    table = from_typed(origin, [name for name, _ in named], [cells for _, cells in named], options)
+    names, plain = [name for name, _ in named], _plain_text(arrow).difference(declared)
+    undeclared = {i for i, name in enumerate(names) if name in plain}
+    table = from_typed(origin, names, [cells for _, cells in named], options, undeclared)
     if options.rules.codes and not options.expected:
         table = table.noting(*_lost_orders(arrow))
     return table.noting(*(f"the column {name} is an index, and is left out." for name in index))
 
 
+def _plain_text(arrow: pa.Table) -> set[str]:
+    return {field.name for field in arrow.schema if field.metadata == PLAIN_TEXT}
+
+
 def _lost_orders(arrow: pa.Table) -> list[str]:
     plain = {field.name for field in arrow.schema if not pa.types.is_dictionary(field.type)}
+    plain |= _plain_text(arrow)
     return [
         f"the file does not keep the order of the categories in {column['name']}, so they are "
         "sorted. See --reference."
