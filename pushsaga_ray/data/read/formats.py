@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.read.arrow_types import read_with_dictionaries
 from pushsaga_ray.data.read.columns import from_typed
 from pushsaga_ray.data.read.delimited import read_delimited
 from pushsaga_ray.data.read.frames import from_arrow
@@ -72,7 +73,10 @@ def _read_npz(path: Path, options: ReadOptions) -> Split:
 
 def _read_parquet(path: Path, options: ReadOptions) -> Table:
     with reading_with("pyarrow.parquet", path, "Parquet") as parquet:
-        arrow = parquet.ParquetFile(pa.BufferReader(file_bytes(path))).read()
+        with path.open("rb") as file:
+            is_packed = file.read(4) != b"PAR1"
+        with pa.BufferReader(file_bytes(path)) if is_packed else pa.OSFile(str(path)) as source:
+            arrow = read_with_dictionaries(partial(parquet.ParquetFile, source, pre_buffer=False))
     return from_arrow(arrow, str(path), options)
 
 
