@@ -304,8 +304,9 @@ def _contents(file: IO[str], skip: int, size: int) -> Iterator[bytes]:
             skip -= len(above)
         if b'"' in content and content.count(b'"') % 2:
             content += b"".join(_until_quote(file))
-        if content:
-            yield content
+        # Empty lines at the end get a block of their own, so that the rest is parsed at once.
+        end = len(content.rstrip(b"\n")) + 1 if content.endswith(b"\n\n") else len(content)
+        yield from filter(None, (content[:end], content[end:]))
 
 
 def _read(file: IO[str], size: int) -> bytes:
