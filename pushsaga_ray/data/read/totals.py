@@ -42,8 +42,11 @@ class Totals(NamedTuple):
 def find_totals(columns: Sequence[Array | pa.ChunkedArray], by_numbers_alone: bool) -> Totals:
     """Among columns of numbers or of text. Rows are counted from 0."""
     count, words = len(columns[0]), dict[int, str]()
-    for cells in columns:
-        if not isinstance(cells, np.ndarray) and (is_worded := _matching(cells, _WORDS)).any():
+    worded = [cells for cells in columns if not isinstance(cells, np.ndarray)]
+    # The pattern is slow to compile and to match, so all the different cells are tried at once.
+    different = [cells.unique().cast(pa.large_string()) for cells in worded]
+    for cells in worded if worded and _matching(pa.concat_arrays(different), _WORDS).any() else ():
+        if (is_worded := _matching(cells, _WORDS)).any():
             rows = np.flatnonzero(is_worded)
             texts = cells.filter(pc.match_substring_regex(cells, _WORDS)).to_pylist()
             words |= dict(zip(rows.tolist(), texts, strict=True))
