@@ -75,8 +75,8 @@ def _print(text: object, file: TextIO | None = None) -> None:
 
 def _run(config: str | None = None, **options: Any) -> int:
     """Train one model."""
-    out = Settings.create(config, **options).out or new_folder_name("run")
-    return _ended(ps.run(config, **options | {"out": out}))
+    options["out"] = Settings.create(config, **options).out or new_folder_name("run")
+    return _ended(ps.run(config, **options))
 
 
 def _resume(run: str, **options: Any) -> int:
@@ -84,7 +84,7 @@ def _resume(run: str, **options: Any) -> int:
     return _ended(ps.resume(run, **options))
 
 
-def _ended(result: Any) -> int:
+def _ended(result: "ps.Result") -> int:
     if result.status == "diverged" or result.gave_up:
         _print(result, file=sys.stderr)
         return 4 if result.gave_up else 3
@@ -126,7 +126,8 @@ def _predict(run: str, file: str) -> int:
 
 def _sweep(config: str | None = None, **options: Any) -> int:
     """Search topologies, steps or any other setting with Ray Tune."""
-    result = ps.sweep(config, **{"out": new_folder_name("sweep")} | options)
+    options.setdefault("out", new_folder_name("sweep"))
+    result = ps.sweep(config, **options)
     _print(result)
     return 1 if result.failures else 0
 
@@ -177,7 +178,13 @@ class _Parser(argparse.ArgumentParser):
 class _Joined(argparse.Action):
     """A list with commas, to which a repeat of the flag adds."""
 
-    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        value: object,
+        option: str | None = None,
+    ) -> None:
         earlier = getattr(namespace, self.dest, None)
         setattr(namespace, self.dest, f"{earlier},{value}" if earlier else value)
 
@@ -187,7 +194,9 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     parser.add_argument("--version", action="version", version=ps.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(action: Callable[..., int], settings: Collection[str] = ()) -> Any:
+    def command(
+        action: Callable[..., int], settings: Collection[str] = ()
+    ) -> Callable[..., argparse.Action]:
         added = commands.add_parser(
             action.__name__.lstrip("_"),
             help=action.__doc__,
@@ -272,7 +281,7 @@ _LISTS = {
 
 
 def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
-    groups: dict[str | None, Any] = {}
+    groups: dict[str | None, argparse._ArgumentGroup] = {}
     for name, field in Settings.model_fields.items():
         if name not in names:
             continue

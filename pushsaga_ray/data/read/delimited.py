@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import chain, islice, repeat
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TextIO, TypeAlias, cast
 
 import numpy as np
 import pyarrow as pa
@@ -35,6 +35,10 @@ from pushsaga_ray.text import UNICODE, encoding_of, fold, open_encoded
 from pushsaga_ray.threads import ahead
 
 Opener = Callable[[], AbstractContextManager[IO[str]]]
+Cells: TypeAlias = Array | pa.ChunkedArray
+"""A whole column: numbers if they are plain, and else text."""
+Block: TypeAlias = list[pa.Array]
+"""The cells of some rows, by column."""
 
 _HEAD = 200
 _SAMPLE = 1_000_000
@@ -87,7 +91,7 @@ def read_lines(
         kept = _differs(arrays, head[header.start - 1][1])
         if kept is not None and (is_kept := to_numpy(kept)).any() and not is_kept.all():
             notes.append(f"skipped as the header again: line {some(lines[~is_kept])}.")
-            lines, arrays = lines[is_kept], [cells.filter(kept) for cells in arrays]
+            lines, arrays = lines[is_kept], [pc.filter(cells, kept) for cells in arrays]
     if options.rules.sheets:
         lines, arrays = _without_totals(lines, arrays, options, notes)
     table = Table(origin, "table", lines, has_header=header.is_present).noting(*notes)
@@ -99,8 +103,8 @@ def read_lines(
 
 
 def _without_totals(
-    lines: Array, arrays: list[Array | pa.ChunkedArray], options: ReadOptions, notes: list[str]
-) -> tuple[Array, list[Array | pa.ChunkedArray]]:
+    lines: Array, arrays: list[Cells], options: ReadOptions, notes: list[str]
+) -> tuple[Array, list[Cells]]:
     """A row to predict does no harm, so it is left out only if a word marks it too."""
     certain, doubtful = find_totals(arrays, by_numbers_alone=options.labelled)
     if doubtful and options.labelled:
@@ -120,7 +124,7 @@ def _without_totals(
     ]
 
 
-def _differs(arrays: list[Any], header: list[str]) -> Any:
+def _differs(arrays: list[Cells], header: list[str]) -> pa.ChunkedArray | None:
     """Which rows are not the header, as files that were joined repeat it. None if all are not."""
     if any(isinstance(cells, np.ndarray) for cells in arrays):
         return None
@@ -189,11 +193,11 @@ class _Body:
     comments: set[int] = field(default_factory=set)
     blanks: set[int] = field(default_factory=set)
 
-    def columns(self, reader: CellReader, texts: set[int]) -> tuple[Array, list[Any]]:
+    def columns(self, reader: CellReader, texts: set[int]) -> tuple[Array, list[Cells]]:
         """The rows' lines, and each column: as numbers if they are plain, and else as text."""
         lines: list[Array] = []
         numbers = [bytearray() for _ in range(self.width)]  # These grow without a copy.
-        words: list[list[Any]] = [[] for _ in range(self.width)]
+        words: list[list[pa.Array]] = [[] for _ in range(self.width)]
         late = set()
         for rows, block in self._blocks(reader, texts):
             for i, cells in enumerate(block):
@@ -215,7 +219,7 @@ class _Body:
             for i in range(self.width)
         ]
 
-    def _blocks(self, reader: CellReader, texts: set[int]) -> Iterator[tuple[Array, list[Any]]]:
+    def _blocks(self, reader: CellReader, texts: set[int]) -> Iterator[tuple[Array, Block]]:
         """The lines of some rows, and their cells by column. Those of `texts` are text."""
         size, line = max(_LEAST_BLOCK, _BLOCK_A_COLUMN * self.width), self.first
         every = frozenset(range(self.width))
@@ -235,7 +239,9 @@ class _Body:
                     yield lines, cells
                 line += count
 
-    def _tried(self, content: bytes, texts: Collection[int]) -> tuple[Any, ...]:
+    def _tried(
+        self, content: bytes, texts: Collection[int]
+    ) -> tuple[bytes, int, Collection[int], Block | None]:
         """The arguments, with the number of lines and their cells if they are regular."""
         count = int(np.count_nonzero(np.frombuffer(content, np.uint8)[:-1] == ord("\n"))) + 1
         cells = self._regular(content, count, texts)
@@ -243,7 +249,7 @@ class _Body:
             cells = self._regular(content, count, range(self.width))
         return content, count, texts, cells
 
-    def _regular(self, content: bytes, rows: int, texts: Collection[int]) -> list[Any] | None:
+    def _regular(self, content: bytes, rows: int, texts: Collection[int]) -> Block | None:
         """For lines that are a row each, with numbers in all columns but `texts`."""
         if self.delimiter == " " or (b'"' in content and b' "' in content):
             return None
@@ -262,7 +268,7 @@ class _Body:
                 return cells
         return None
 
-    def _irregular(self, text: str, first: int) -> tuple[Array, list[Any]]:
+    def _irregular(self, text: str, first: int) -> tuple[Array, Block]:
         lines, tidied, width = [], io.StringIO(), self.width
         writer = csv.writer(tidied, lineterminator="\n")
         for line, row in _rows(io.StringIO(text), first, self.delimiter, self.origin, self.blanks):
@@ -280,7 +286,7 @@ class _Body:
         content = tidied.getvalue().encode()
         return np.array(lines), self._parse(content, ",", range(width)) if lines else []
 
-    def _parse(self, content: bytes, delimiter: str, texts: Collection[int]) -> list[Any]:
+    def _parse(self, content: bytes, delimiter: str, texts: Collection[int]) -> Block:
         types = {str(i): pa.string() if i in texts else pa.float64() for i in range(self.width)}
         quoting = {"newlines_in_values": True} if b'"' in content else {"quote_char": False}
         table = parse_csv(content, types, _NULLS, delimiter=delimiter, **quoting)
@@ -302,11 +308,12 @@ def _contents(file: IO[str], skip: int, size: int) -> Iterator[bytes]:
             yield content
 
 
-def _read(file: Any, size: int) -> bytes:
+def _read(file: IO[str], size: int) -> bytes:
     """So much, and the rest of its line. What is UTF-8 already is not decoded."""
-    if file.encoding != "utf-8":
-        return str(file.read(size) + file.readline()).encode()
-    content: bytes = file.buffer.read(size) + file.buffer.readline()
+    text = cast(TextIO, file)
+    if text.encoding != "utf-8":
+        return (text.read(size) + text.readline()).encode()
+    content = text.buffer.read(size) + text.buffer.readline()
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in content else content
 
 

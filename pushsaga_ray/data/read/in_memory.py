@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read.streams import is_stream, listed
 from pushsaga_ray.data.table import Column, Label, Table, without_gaps
@@ -15,10 +15,10 @@ from pushsaga_ray.errors import InputError, reason
 from pushsaga_ray.text import fold
 
 
-def is_frame(source: Any) -> bool:
+def is_frame(source: object) -> bool:
     """A data frame of any library, eager or lazy, or an Arrow table."""
     if hasattr(source, "iloc"):
-        return bool(source.ndim == 2)
+        return getattr(source, "ndim", 0) == 2
     return any(
         hasattr(type(source), name) for name in ("collect_schema", "column_names", "columns")
     )
@@ -69,7 +69,7 @@ def from_arrays(X: Any, y: Any, origin: str, options: ReadOptions = ReadOptions(
     return replace(table, labels=labels._replace(is_category=is_category, levels=levels))
 
 
-def _typed(X: Array, options: ReadOptions) -> Any:
+def _typed(X: Array, options: ReadOptions) -> object:
     """A cast to float would give dates in their own unit, and make the codes 01 and 1 one."""
     if X.dtype.kind in "mM":
         return (X - np.datetime64(0, "D") if X.dtype.kind == "M" else X) / np.timedelta64(1, "D")
@@ -80,12 +80,13 @@ def _typed(X: Array, options: ReadOptions) -> Any:
     return X
 
 
-def _with_targets(table: Table, y: Any) -> Table:
+def _with_targets(table: Table, y: Array) -> Table:
     if y.dtype.kind not in "biuf" or not np.isfinite(y).all():
         raise InputError(f"{table.origin}: a y of several columns must hold finite numbers.")
-    layout = ["float64" if y.dtype.kind == "f" else "int64", list(y.shape[1:]), True]
+    dtype = "float64" if y.dtype.kind == "f" else "int64"
+    layout = [dtype, list(y.shape[1:]), True]
     labels = Column.of_numbers(np.zeros(len(y)))
-    return replace(table, labels=labels, targets=y.astype(layout[0]), target_layout=layout)
+    return replace(table, labels=labels, targets=y.astype(dtype), target_layout=layout)
 
 
 def _with_options(table: Table, options: ReadOptions) -> Table:
@@ -102,7 +103,7 @@ def _with_options(table: Table, options: ReadOptions) -> Table:
 
 def require_no_gaps(table: Table, options: ReadOptions) -> None:
     """Sparse rows and images have no empty cells, so a gap code in them cannot be honoured."""
-    A: Any = table.matrix
+    A: Matrix = table.matrix
     gaps = numbers_in(options.missing) * options.rules.uniform
     if gaps and np.isnan(without_gaps(A.data if sparse.issparse(A) else A, gaps)).any():
         raise InputError(
@@ -129,7 +130,7 @@ def from_dataset(dataset: Any, options: ReadOptions) -> Table:
     return replace(table, kind="dataset")
 
 
-def _from_matrix(X: Any, origin: str) -> Table:
+def _from_matrix(X: Matrix, origin: str) -> Table:
     try:
         X = X.astype(float).filled(np.nan) if np.ma.is_masked(X) else X
         X = sparse.csr_array(X) if sparse.issparse(X) else np.asarray(X)

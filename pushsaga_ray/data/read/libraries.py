@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from pushsaga_ray.errors import InputError, PushSagaError, reason
 from pushsaga_ray.text import open_bytes
@@ -16,7 +16,7 @@ def file_bytes(path: Path) -> bytes:
 
 
 @contextmanager
-def reading_with(module: str, path: Path, kind: str) -> Iterator[Any]:
+def reading_with(module: str, path: Path, kind: str) -> Iterator[ModuleType]:
     """A format's library. Whatever it raises is a fault of the file."""
     try:
         library = import_module(module)

@@ -4,7 +4,7 @@ import glob
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -16,11 +16,11 @@ from pushsaga_ray.errors import InputError, unknown
 from pushsaga_ray.text import natural_key, stem
 
 
-def is_named(source: Any) -> bool:
+def is_named(source: object) -> TypeGuard[str]:
     return isinstance(source, str) and source.strip().lower() in images.NAMES
 
 
-def read(source: Any, options: ReadOptions) -> Split:
+def read(source: object, options: ReadOptions) -> Split:
     if is_named(source):
         return images.read_named(source.strip().lower())
     if isinstance(source, str) and not source.strip():
@@ -119,8 +119,8 @@ def _read_arrays(X: Any, y: Any, origin: str, options: ReadOptions) -> Table:
     return read_dataset(Columns(X, y), replace(options, target=None), origin)
 
 
-def _has_parts(X: Any, y: Any, options: ReadOptions) -> bool:
+def _has_parts(X: object, y: Any, options: ReadOptions) -> bool:
     """Whether X is several inputs of a module: a dict, or a tuple of arrays that are no rows."""
     if not isinstance(X, tuple):
         return isinstance(X, Mapping)
-    return options.layout[0] == "tuple" if y is None else np.shape(y)[:1] != (len(X),)
+    return bool(options.layout[0] == "tuple" if y is None else np.shape(y)[:1] != (len(X),))
