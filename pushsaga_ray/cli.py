@@ -13,6 +13,7 @@ from itertools import chain
 from typing import Any, NoReturn, TextIO, get_args
 
 import pushsaga_ray as ps
+from pushsaga_ray import remote
 from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume
 from pushsaga_ray.errors import (
     InputError,
@@ -23,7 +24,6 @@ from pushsaga_ray.errors import (
     printable,
     unknown,
 )
-from pushsaga_ray.storage import remote
 from pushsaga_ray.storage.folder import Folder, new_folder_name
 
 _EVERY = {name for name, field in Settings.model_fields.items() if field.title != "python"}

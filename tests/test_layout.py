@@ -9,7 +9,7 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "pushsaga_ray"
 ORDER = (
     *("arrays", "errors", "features", "specs", "metrics", "text", "usercode", "compiled"),
-    *("threads", "draws", "observers", "progress", "graphs", "data", "models", "mixing"),
+    *("remote", "threads", "draws", "observers", "progress", "graphs", "data", "models", "mixing"),
     *("gradients", "methods", "node", "control", "training", "torch", "inference", "storage"),
     *("reports", "cluster", "config", "results", "session", "api", "analysis", "checks"),
     *("scikit", "tuning", "paper", "cli", "__main__"),

@@ -14,8 +14,8 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
+from pushsaga_ray import remote
 from pushsaga_ray.errors import InputError, RunError
-from pushsaga_ray.storage import remote
 
 T = TypeVar("T")
 
@@ -28,7 +28,6 @@ _LASTING = re.compile(
     "ACCESS_DENIED|NO_SUCH_BUCKET|INVALID_ACCESS_KEY|PERMISSION_DENIED|status 400. during Head"
 )
 _OBJECT_STORES = ("s3", "gcs", "abfs")
-_SECRET = re.compile("secret|token|key|password|^sig", re.IGNORECASE)
 
 
 class StoreError(RunError):
@@ -80,10 +79,7 @@ class Folder:
         """All that it takes to open the folder again, but for a URI's secrets."""
         if "://" not in self._location:
             return self._location.rstrip("/")
-        base, _, query = self._location.partition("?")
-        base = re.sub(r"://[^/@:]*:(?!\d+/)[^@]*@", "://", base, count=1).rstrip("/")
-        kept = [p for p in query.split("&") if p and not _SECRET.search(p.partition("=")[0])]
-        return f"{base}?{'&'.join(kept)}" if kept else base
+        return remote.without_secrets(self._location)
 
     @property
     def argument(self) -> str:

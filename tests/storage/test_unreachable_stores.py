@@ -67,7 +67,7 @@ def test_a_bad_request_is_told_at_once(uri):
 @STORES
 def test_a_silent_store_is_given_up(uri, silent, monkeypatch):
     folder = Folder(uri.format(silent.getsockname()[1]))
-    monkeypatch.setattr("pushsaga_ray.storage.remote.ANSWER_SECONDS", 0.1)
+    monkeypatch.setattr("pushsaga_ray.remote.ANSWER_SECONDS", 0.1)
     with pytest.raises(ps.RunError, match="has not answered"):
         folder.has("x")
 

@@ -13,6 +13,18 @@ T = TypeVar("T")
 ANSWER_SECONDS = 30.0
 """The wait for a request that carries no data."""
 _GOOGLES_WRAPPING = re.compile(r"google::cloud::Status\((.*?) error_info=.*", re.DOTALL)
+_SECRET = re.compile("secret|token|key|password|^sig", re.IGNORECASE)
+
+
+def is_uri(location: str) -> bool:
+    return re.match(r"[a-z][a-z0-9+]+://", location) is not None
+
+
+def without_secrets(uri: str) -> str:
+    base, _, query = uri.partition("?")
+    base = re.sub(r"://[^/@:]*:(?!\d+/)[^@]*@", "://", base, count=1).rstrip("/")
+    kept = [p for p in query.split("&") if p and not _SECRET.search(p.partition("=")[0])]
+    return f"{base}?{'&'.join(kept)}" if kept else base
 
 
 def with_brief_retries(uri: str) -> str:
