@@ -77,6 +77,10 @@ class InputError(PushSagaError, ValueError):
     exit_code = 2
 
 
+class NoRows(InputError):
+    """A table has no rows to use. That is no fault in a piece of a larger one."""
+
+
 class RunError(PushSagaError, RuntimeError):
     """The run could not go on: the cluster, the disk or the user's own code failed."""
 

@@ -26,7 +26,7 @@ from pushsaga_ray.data.schema.shares import holds_shares, noting_odd_trials
 from pushsaga_ray.data.schema.values import matches
 from pushsaga_ray.data.table import Label, Table
 from pushsaga_ray.data.weighting import ClassWeight, checked_weights, class_weights, with_roles
-from pushsaga_ray.errors import InputError, counted, detail, some, unknown, withholding
+from pushsaga_ray.errors import InputError, NoRows, counted, detail, some, unknown, withholding
 from pushsaga_ray.text import fold
 
 _VERY_SPARSE = 0.05
@@ -93,7 +93,7 @@ class Site:
             sparse = [name for name, c in read.columns.items() if 2 * c.empty.sum() > len(read)]
             hint = f" Mostly empty (see --drop): {some(sparse)}."
             hint *= selection.complete_rows and bool(sparse)
-            raise InputError(f"{train.origin} has no row with a label{wanted}.{hint}")
+            raise NoRows(f"{train.origin} has no row with a label{wanted}.{hint}")
         if selection.train_size is not None:
             if train.files is not None:  # which are listed class by class
                 train = train.take(np.random.default_rng(selection.seed).permutation(len(train)))
