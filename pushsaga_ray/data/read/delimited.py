@@ -9,12 +9,12 @@ import io
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import chain, islice, repeat
 from pathlib import Path
-from typing import IO, TextIO, TypeAlias, cast
+from typing import IO, NamedTuple, TextIO, TypeAlias, cast
 
 import numpy as np
 import pyarrow as pa
@@ -30,8 +30,8 @@ from pushsaga_ray.data.read.quoting import translator
 from pushsaga_ray.data.read.totals import find_totals
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.words import EMPTY
-from pushsaga_ray.errors import InputError, counted, some
-from pushsaga_ray.text import UNICODE, encoding_of, fold, open_encoded
+from pushsaga_ray.errors import InputError, NoRows, counted, some
+from pushsaga_ray.text import UNICODE, encoding_of, fold, open_bytes, open_encoded
 from pushsaga_ray.threads import ahead
 
 Opener = Callable[[], AbstractContextManager[IO[str]]]
@@ -52,40 +52,98 @@ _NULLS = sorted(
 )
 
 
+class Parsed(NamedTuple):
+    """The cells of a file, before any is taken as the label or as a category."""
+
+    table: Table
+    """Without columns yet."""
+    names: list[str]
+    arrays: list[Cells]
+    reader: CellReader
+    last_notes: tuple[str, ...] = ()
+
+    def tabulated(self, options: ReadOptions, typed: Collection[int] = ()) -> Table:
+        table = tabulate(self.table, self.names, self.arrays, typed, options, self.reader)
+        return table.noting(*self.last_notes)
+
+
 def read_delimited(path: Path, options: ReadOptions) -> Table:
+    return parse_file(path, str(path), options).tabulated(options)
+
+
+def dialect_of(path: Path, options: ReadOptions) -> tuple[str | None, bool | None]:
+    """The delimiter and whether there is a header, as far as the first bytes show them."""
+    with open_bytes(path) as file:
+        head = file.read(_SAMPLE // 10)
+    text = head.decode(options.code_page or "utf-8-sig", "replace")
+    lines = list(islice(io.StringIO(text, None), _HEAD + 1))[:-1]
+    if 0 not in head and len(lines) > 1:
+        delimiter = _delimiter(lines, options)
+        with suppress(InputError):  # Whoever reads that file reports its faults.
+            if rows := list(_rows(lines, 1, delimiter, "")):
+                return delimiter, find_header(rows, options, "").is_present
+    return None, options.header
+
+
+def parse_file(
+    path: Path,
+    origin: str,
+    options: ReadOptions,
+    usual: str | None = None,
+    as_text: bool = False,
+    is_alone: bool = True,
+) -> Parsed:
+    """`usual` is the delimiter of the files beside it. `as_text` keeps every cell's spelling."""
     code_page = options.code_page_of(path)
     encoding = encoding_of(path, code_page)
     opener: Opener = partial(open_encoded, path, encoding)
     with opener() as file:
         head = list(islice(file, _HEAD))
-        delimiter = _delimiter(head, options)
+        is_usual = usual and usual != " " and head and usual in head[0]
+        delimiter = usual if usual and is_usual else _delimiter(head, options)
         sample = "".join(head + file.readlines(_SAMPLE))
         if options.rules.dialects and (translate := translator(sample, delimiter)):
             opener = partial(io.StringIO, translate(sample + file.read()))
-    table = replace(read_lines(opener, str(path), delimiter, options), unit="line")
+    parsed = _parse_lines(opener, origin, delimiter, options, None if as_text else (), is_alone)
+    table = replace(parsed.table, unit="line")
     if encoding in UNICODE:
-        return table
+        return parsed._replace(table=table)
     is_default = not options.encoding and not options.rules.guesses
     guess = f"it is not UTF-8, and is read as {encoding}. If its words look wrong, set --encoding."
-    return replace(table, encoding=encoding).noting(*[guess] * (not code_page or is_default))
+    notes = (guess,) * (not code_page or is_default)
+    return parsed._replace(table=replace(table, encoding=encoding), last_notes=notes)
 
 
 def read_lines(
     opener: Opener, origin: str, delimiter: str, options: ReadOptions, typed: Collection[int] = ()
 ) -> Table:
     """`typed` lists the columns that the source declares as text."""
+    return _parse_lines(opener, origin, delimiter, options, typed).tabulated(options, typed)
+
+
+def _parse_lines(
+    opener: Opener,
+    origin: str,
+    delimiter: str,
+    options: ReadOptions,
+    texts: Collection[int] | None,
+    is_alone: bool = True,
+) -> Parsed:
+    """The columns of `texts` stay text, and with None all do."""
     with opener() as file:
         head = list(islice(_rows(file, 1, delimiter, origin), _HEAD))
     if not head:
-        raise InputError(f"{origin} is empty.")
+        raise NoRows(f"{origin} is empty.")
     require_few_columns(origin, max(len(row) for _, row in head))
     header = find_header(head, options, origin)
     if header.start == len(head):
-        raise InputError(f"{origin} has a header but no rows.")
+        raise NoRows(f"{origin} has a header but no rows.")
     body = _Body(opener, origin, delimiter, head[header.start][0], len(header.names))
     reader = CellReader(origin, options, delimiter)
     spelled = {i for i, name in enumerate(header.names) if options.keeps_spelling(name)}
-    lines, arrays = body.columns(reader, spelled | set(typed))
+    lines, arrays = body.columns(
+        reader, spelled.union(range(body.width) if texts is None else texts)
+    )
     notes = header.notes
     if header.is_present and options.labelled and options.rules.guesses:
         kept = _differs(arrays, head[header.start - 1][1])
@@ -93,21 +151,24 @@ def read_lines(
             notes.append(f"skipped as the header again: line {some(lines[~is_kept])}.")
             lines, arrays = lines[is_kept], [pc.filter(cells, kept) for cells in arrays]
     if options.rules.sheets:
-        lines, arrays = _without_totals(lines, arrays, options, notes)
+        lines, arrays = _without_totals(lines, arrays, options.labelled and is_alone, notes)
     table = Table(origin, "table", lines, has_header=header.is_present).noting(*notes)
     if body.comments:
         table = table.noting(f"skipped as comments: line {some(sorted(body.comments))}.")
     if not options.labelled and (blanks := sorted(n for n in body.blanks if n < lines[-1])):
         table = table.noting(f"skipped as empty, so without a prediction: line {some(blanks)}.")
-    return tabulate(table, header.names, arrays, typed, options, reader)
+    return Parsed(table, header.names, arrays, reader)
 
 
 def _without_totals(
-    lines: Array, arrays: list[Cells], options: ReadOptions, notes: list[str]
+    lines: Array, arrays: list[Cells], is_strict: bool, notes: list[str]
 ) -> tuple[Array, list[Cells]]:
-    """A row to predict does no harm, so it is left out only if a word marks it too."""
-    certain, doubtful = find_totals(arrays, by_numbers_alone=options.labelled)
-    if doubtful and options.labelled:
+    """A row to predict does no harm, and one of many files may have a row that is a sum by
+    chance. So unless `is_strict`, a row is left out only if a word marks it too.
+    """
+    with np.errstate(all="ignore"):
+        certain, doubtful = find_totals(arrays, by_numbers_alone=is_strict)
+    if doubtful and is_strict:
         notes.append(
             f"line {some(lines[doubtful])} may be a total, but its numbers do not prove that, so "
             "it is kept. If it is one, delete it."
@@ -210,7 +271,7 @@ class _Body:
                 late.update([i] * bool(numbers[i]))
             lines.append(rows)
         if not lines:
-            raise InputError(f"{self.origin} has a header but no rows.")
+            raise NoRows(f"{self.origin} has a header but no rows.")
         if late:  # Text turned up late, so the spelling of the earlier cells is needed after all.
             again = [{i: block[i] for i in late} for _, block in self._blocks(reader, texts)]
             words = [[b[i] for b in again] if i in late else w for i, w in enumerate(words)]
