@@ -37,8 +37,8 @@ def read_idx_folder(folder: Path) -> tuple[Table, Table | None]:
     places = [place for place in places if _idx_file(place, "train", "images")]
     if not places:
         raise InputError(
-            f"{folder} holds no IDX files such as train-images-idx3-ubyte.gz, and no images. "
-            f"For one table a node, use --shards '{folder}/*.csv'."
+            f"{folder} holds no Parquet or CSV files, no images, and no IDX files such as "
+            f"train-images-idx3-ubyte.gz. For one table a node, use --shards '{folder}/*'."
         )
     if len(places) > 1 and places[0] != folder:
         raise InputError(f"{folder} holds several data sets. Name one, such as {places[0]}.")

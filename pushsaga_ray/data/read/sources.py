@@ -8,11 +8,13 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from pushsaga_ray import remote
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.read import image_folder, images
+from pushsaga_ray.data.read import files, image_folder, images
 from pushsaga_ray.data.read.in_memory import from_arrays, from_dataset, is_frame
+from pushsaga_ray.data.read.pieces import Listing
 from pushsaga_ray.data.table import Split, Table
-from pushsaga_ray.errors import InputError, unknown
+from pushsaga_ray.errors import InputError, NoRows, unknown
 from pushsaga_ray.text import natural_key, stem
 
 
@@ -20,13 +22,27 @@ def is_named(source: object) -> TypeGuard[str]:
     return isinstance(source, str) and source.strip().lower() in images.NAMES
 
 
+def names_files(source: object) -> bool:
+    """Whether the source is a folder of tables, a glob or a URI."""
+    is_path = isinstance(source, str | Path) and not is_named(source)
+    return is_path and files.names_files(str(source))
+
+
 def read(source: object, options: ReadOptions) -> Split:
+    if isinstance(source, Table):
+        return source, None
+    if names_files(source):
+        from pushsaga_ray.data.read.listing import listing_of
+
+        source = listing_of(str(source), options.drop)
+    if isinstance(source, Listing):
+        return _read_whole(source, options), None
     if is_named(source):
         return images.read_named(source.strip().lower())
     if isinstance(source, str) and not source.strip():
         raise InputError("The name of the data is empty. Give a data set, a file or a folder.")
     if isinstance(source, str | Path):
-        return _read_path(Path(source).expanduser(), options)
+        return _read_path(Path(files.local(str(source))).expanduser(), options)
     source = _collected(source)
     if any(kind.__name__ == "Dataset" for kind in type(source).__mro__):
         if options.lazy:
@@ -73,19 +89,33 @@ def like(train: Table, options: ReadOptions) -> ReadOptions:
 
 def shard_paths(patterns: str | Sequence[str]) -> dict[str, str]:
     """Each site's name and file. A path without wildcards need not exist on this host."""
-    paths: list[Path] = []
-    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+    paths: list[str] = []
+    for pattern in map(files.local, [patterns] if isinstance(patterns, str) else patterns):
+        if remote.is_uri(pattern):
+            paths += files.matching_uris(pattern)
+            continue
         path = Path(pattern).expanduser().absolute()
         is_glob = glob.has_magic(pattern) and not path.exists()
         found = glob.glob(str(Path(pattern).expanduser())) if is_glob else [str(path)]
         if not found:
             raise InputError(f"--shards {pattern!r} matches no file.")
-        paths += [Path(name).absolute() for name in found]
-    paths.sort(key=lambda path: natural_key(str(path)))
-    for names in ([stem(path) for path in paths], [path.parent.name for path in paths]):
+        paths += [str(Path(n).absolute()) for n in found if not (is_glob and files.is_marker(n))]
+    paths.sort(key=natural_key)
+    plain = [
+        Path(remote.without_secrets(p).partition("?")[0] if remote.is_uri(p) else p) for p in paths
+    ]
+    for names in ([stem(path) for path in plain], [path.parent.name for path in plain]):
         if len(set(names)) == len(paths) > 0:
-            return dict(zip(names, map(str, paths), strict=True))
+            return dict(zip(names, paths, strict=True))
     raise InputError("Each shard needs a name of its own: its file's, or else its folder's.")
+
+
+def _read_whole(listing: Listing, options: ReadOptions) -> Table:
+    from pushsaga_ray.data.read.joined import read_part
+
+    if (table := read_part(listing.whole(), options)) is None:
+        raise NoRows(f"{listing.origin} has no rows.")
+    return table
 
 
 def _read_path(path: Path, options: ReadOptions) -> Split:
@@ -93,8 +123,6 @@ def _read_path(path: Path, options: ReadOptions) -> Split:
         return image_folder.read_images(path, options)
     if path.is_dir():
         return images.read_idx_folder(path)
-    if not path.exists() and "*" in str(path):
-        raise InputError(f"{path}: no such file. For one file a node, use --shards {str(path)!r}.")
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("data set or file", str(path), images.NAMES)
     from pushsaga_ray.data.read.formats import read_file
