@@ -1,13 +1,18 @@
 """Where each node's rows come from."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.pool import Pool
-from pushsaga_ray.data.site import Selection, Site
+from pushsaga_ray.data.site import Ask, Description, Selection, Site, describe
+
+if TYPE_CHECKING:
+    from pushsaga_ray.data.read.joined import Shared
 
 Opener = Site | Callable[[], Site]
 """A site, or what opens it where its node is."""
@@ -16,9 +21,43 @@ Opener = Site | Callable[[], Site]
 class Source(Protocol):
     def site(self, node: int) -> Opener: ...
 
+    def wait(self, seconds: float) -> None:
+        """For rows that have to be made again, before actors take the CPUs that this needs."""
+        return
+
+    def describe(
+        self, ask: Ask, selection: Selection, reopen: Callable[["Source"], None]
+    ) -> Description:
+        """From the open sites. `reopen` has the nodes open those of another source instead."""
+        return describe(ask, selection)
+
+
+class SharingOpener(ABC):
+    """It may run on a thread, beside others that read the same files."""
+
+    @abstractmethod
+    def __call__(self, shared: "Shared | None" = None) -> Site: ...
+
+
+def open_sites(openers: Sequence[Opener], threads: int) -> list[Site]:
+    shared: Shared = {}
+
+    def opened(opener: Opener) -> Site:
+        if isinstance(opener, Site):
+            return opener
+        return opener(shared) if isinstance(opener, SharingOpener) else opener()
+
+    if threads == 1 or not all(isinstance(opener, SharingOpener) for opener in openers):
+        return list(map(opened, openers))
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list(pool.map(opened, openers))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
 
 @dataclass(frozen=True)
-class Dealt:
+class Dealt(Source):
     """Rows that the driver holds."""
 
     pool: Pool
@@ -30,8 +69,8 @@ class Dealt:
 
 
 @dataclass(frozen=True)
-class Shards:
-    """A file for each node, which it alone opens. Node 0 holds the test rows."""
+class Shards(Source):
+    """A file or a folder for each node, which it alone opens. Node 0 holds the test rows."""
 
     paths: Sequence[str]
     selection: Selection
