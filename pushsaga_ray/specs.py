@@ -63,3 +63,5 @@ class PlacementSpec:
     out: str | None
     code: tuple[object, ...]
     """The options that are, or may name, the user's own code."""
+    unread_cells: float = 0.0
+    """Roughly the rows times the columns of a table that the nodes have yet to read."""

@@ -22,6 +22,8 @@ WORK_A_THREAD = 50_000
 """The numbers that a round must touch for each thread, or starting it costs more than it gains."""
 WORK_A_HOST = 20_000_000
 """The same for a host, whose messages cost far more."""
+BYTES_A_CELL = 24
+"""What a node holds for a cell of a table while it reads and encodes it."""
 PIN_SHARE = 0.001
 """What a pinned actor takes of its host's resource."""
 
@@ -95,8 +97,9 @@ def place(
 
     if not on_ray:
         return Placement([ActorSpec(everyone)], usable_threads(threads(1, capacity.cpus)), None)
-    data_bytes = sum(memory.need(problem)) if problem else 0.0
-    actors, note = _actors(wanted, graph.nodes, capacity, data_bytes, work if problem else 0)
+    data_bytes = sum(memory.need(problem)) if problem else wanted.unread_cells * BYTES_A_CELL
+    known_work = work if problem else wanted.unread_cells / 4
+    actors, note = _actors(wanted, graph.nodes, capacity, data_bytes, known_work)
     groups = _pinned(wanted, graph, capacity)
     blocks = [
         ActorSpec(nodes, resource=resource)

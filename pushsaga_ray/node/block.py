@@ -12,7 +12,7 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import use_threads
 from pushsaga_ray.data.site import Site
-from pushsaga_ray.data.source import Opener
+from pushsaga_ray.data.source import Opener, open_sites
 from pushsaga_ray.gradients.interface import Gradients
 from pushsaga_ray.gradients.sarah import Sarah
 from pushsaga_ray.methods.rounds import Setting
@@ -38,8 +38,9 @@ class Block:
     def answer(self, message: Message[T_co]) -> T_co:
         return message.run(self)
 
-    def open(self, sites: Sequence[Opener]) -> None:
-        self.sites = [site if isinstance(site, Site) else site() for site in sites]
+    def open(self, sites: Sequence[Opener], threads: int = 1) -> None:
+        self.sites: list[Site] = []  # Any earlier ones go first, for their memory.
+        self.sites = open_sites(sites, threads)
 
     def build(self, problem: Problem, owner: Array, number: int, threads: int) -> Wiring:
         """Encode the rows, allocate the state and compile the kernels."""

@@ -10,7 +10,8 @@ from typing import Concatenate, NamedTuple
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.data.site import describe
+from pushsaga_ray.data.site import Site
+from pushsaga_ray.data.source import Shards, Source
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.cut import owners
 from pushsaga_ray.mixing.exchange import Wiring
@@ -58,13 +59,13 @@ class Network(Costs):
     def launch(self) -> None:
         """Start workers, in place of any earlier ones, and give each block its rows."""
         self.workers.close()
+        self.job.source.wait(self.job.placement.start_timeout)
         self.workers = self._launcher.start(self._known)
         self.placement = self._launcher.placement
         blocks = self.blocks = [spec.nodes for spec in self.placement.specs]
         self._order = np.argsort(np.concatenate(blocks))
         self._reporter.status("Loading the rows")
-        sites = ([self.job.source.site(int(i)) for i in nodes] for nodes in blocks)
-        self.workers.call({b: Call(Block.open, own) for b, own in enumerate(sites)})
+        self._open(self.job.source)
         if not self._is_pooled:
             self._describe()
         self._reporter.status("Compiling")
@@ -130,12 +131,24 @@ class Network(Costs):
             wirings.update(zip(turn, self.workers.call(builds), strict=True))
         return [wirings[b] for b in range(len(specs))]
 
+    def _open(self, source: Source) -> None:
+        sites = ([source.site(int(i)) for i in nodes] for nodes in self.blocks)
+        threads = self.placement.threads
+        self.workers.call({b: Call(Block.open, own, threads) for b, own in enumerate(sites)})
+
+    def _ask_sites(
+        self, of: Callable[Concatenate[Site, P], T], /, *args: P.args, **kw: P.kwargs
+    ) -> list[T]:
+        return self.ask(OfSites(of, *args, **kw))
+
     def _describe(self) -> None:
-        data = describe(
-            lambda of, *args, **kw: self.ask(OfSites(of, *args, **kw)), self.job.selection
-        )
+        data = self.job.source.describe(self._ask_sites, self.job.selection, self._open)
         if self._known and data.fingerprint != self._known.data.fingerprint:
-            raise InputError("A shard has changed since the run began. Put it back, and resume.")
+            raise InputError(
+                "A shard has changed since the run began. Put it back, and resume."
+                if isinstance(self.job.source, Shards)
+                else "The rows have changed since the run began. Put them back, and resume."
+            )
         self.problem = self._known = self.job.resolve(data, data.site_rows)
         self._launcher.require_room(self.problem)
 
