@@ -223,6 +223,20 @@ CONFLICTS: dict[str, Test] = {
 }
 """Options that exclude one another, or need one another, whatever the model and the method."""
 
+NEED_POOLED_ROWS: dict[str, Test] = {
+    "--partition deals out rows that the driver holds. Of {data}, each node reads a run of "
+    "consecutive rows. Leave it out.": lambda s: s.partition != "iid",
+    "--train-size counts rows that the driver holds. With {data}, use --test-fraction or "
+    "--test-data.": lambda s: s.train_size,
+    "sample_weight needs rows that the driver holds. With {data}, name a column with "
+    "--weights.": lambda s: s.sample_weight is not None,
+}
+
+
+def require_fit_for_parts(s: "Settings") -> None:
+    for message in (message for message, holds in NEED_POOLED_ROWS.items() if holds(s)):
+        raise InputError(message.format(data="a folder, a glob, a URI or a Ray Dataset"))
+
 
 def require_compatible(s: "Settings", to_train: bool = False) -> None:
     offered = s.kind.features | s.method.features - ({Feature.EXACT} if not s.is_exact else set())

@@ -4,16 +4,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pushsaga_ray.config.compatibility import require_compatible
+from pushsaga_ray import remote
+from pushsaga_ray.cluster.datasets import is_dataset, listing_of_dataset
+from pushsaga_ray.config.compatibility import require_compatible, require_fit_for_parts
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.options import LATEST, RULES, ReadOptions
 from pushsaga_ray.data.partition import partition
 from pushsaga_ray.data.pool import Pool
-from pushsaga_ray.data.read import sources
+from pushsaga_ray.data.read import files, sources
+from pushsaga_ray.data.read.pieces import Listing
 from pushsaga_ray.data.site import Selection
-from pushsaga_ray.data.source import Dealt, Shards
+from pushsaga_ray.data.source import Dealt, Shards, Source
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.features import Feature
 from pushsaga_ray.graphs.build import make_graph
@@ -44,28 +47,45 @@ DECIDED_BY = (
 """Runs that agree in these settings, and in the seed if rows are held out, share one pool."""
 
 
+class Listed(NamedTuple):
+    """Data that the driver does not read: a folder, a glob, a URI or a Ray Dataset."""
+
+    train: Listing
+    test: object
+    """A listing, any other data, or None."""
+
+    @property
+    def identity(self) -> list[str]:
+        return [data.identity for data in self if isinstance(data, Listing)]
+
+
 @dataclass(frozen=True)
 class Inputs:
-    """The graph, and where each node's rows come from: a pool, or a file that it opens itself."""
+    """The graph, and where each node's rows come from: a pool, or what it opens itself."""
 
     settings: Settings
     graph: Graph
     pool: Pool | None
     parts: list[Any]
     """For each node, its rows of the pool or the path of its shard."""
+    listed: Listed | None = None
 
     @classmethod
-    def load(cls, settings: Settings, pool: Pool | None = None) -> "Inputs":
+    def load(cls, settings: Settings, pool: Pool | Listed | None = None) -> "Inputs":
+        """`pool` is what `load_data` gave for the same data."""
         if settings.shards is not None:
             paths = sources.shard_paths(settings.shards)
             for path in () if settings.address or settings.pin else paths.values():
-                if not Path(path).exists():
+                if not remote.is_uri(path) and not Path(path).exists():
                     raise InputError(
                         f"The shard {path} does not exist. For other hosts, see --pin."
                     )
             return cls(settings, graph_for(settings, list(paths)), None, list(paths.values()))
         graph = graph_for(settings)
-        pool = pool or load_pool(settings)
+        pool = pool or load_data(settings)
+        if isinstance(pool, Listed):
+            require_fit_for_parts(settings)
+            return cls(settings, graph, None, [], pool)
         parts = partition(settings.partition, pool.labels, graph.nodes, settings.seed)
         return cls(settings, graph, pool, parts)
 
@@ -75,9 +95,22 @@ class Inputs:
         from pushsaga_ray.node.job import Job
 
         s, selection = self.settings, selection_of(self.settings)
-        test = absolute_paths(dict(s))["test_data"]
-        source = Dealt(self.pool, self.parts) if self.pool else Shards(self.parts, selection, test)
-        return Job(self.graph, source, selection, placement_of(s), partial(resolve, s, self.graph))
+        placement = placement_of(s)
+        if self.listed:
+            placement = replace(placement, unread_cells=self.listed.train.cells)
+        source = self._source(selection)
+        return Job(self.graph, source, selection, placement, partial(resolve, s, self.graph))
+
+    def _source(self, selection: Selection) -> Source:
+        if self.pool:
+            return Dealt(self.pool, self.parts)
+        if not self.listed:
+            return Shards(self.parts, selection, _test_data(self.settings))
+        from pushsaga_ray.data.parts import Parts
+
+        nodes, (train, test) = self.graph.nodes, self.listed
+        tests = test.deal(nodes) if isinstance(test, Listing) else [test, *[None] * (nodes - 1)]
+        return Parts(train.deal(nodes), tests, selection)
 
     def settled(self, problem: "Problem") -> Settings:
         """With what was left open filled in, and with absolute paths."""
@@ -122,7 +155,31 @@ def selection_of(s: Settings) -> Selection:
 
 
 def load_pool(s: Settings) -> Pool:
-    return Pool.load(s.source, selection_of(s), s.test_data, s.sample_weight)
+    test = _test_data(s) if is_dataset(s.test_data) else s.test_data
+    return Pool.load(s.source, selection_of(s), test, s.sample_weight)
+
+
+def load_data(s: Settings) -> Pool | Listed:
+    if not (is_dataset(s.source) or sources.names_files(s.source)):
+        return load_pool(s)
+    from pushsaga_ray.data.read.listing import listing_of
+
+    require_fit_for_parts(s)
+    if is_dataset(s.source):
+        train = listing_of_dataset(s.source, "the Dataset")
+    else:
+        train = listing_of(s.source, s.drop)
+    test = s.test_data
+    if isinstance(test, str) and (sources.names_files(test) or files.is_table(test)):
+        return Listed(train, listing_of(test, s.drop))
+    return Listed(train, _test_data(s))
+
+
+def _test_data(s: Settings) -> object:
+    """In a form that any node can open."""
+    if is_dataset(s.test_data):
+        return listing_of_dataset(s.test_data, "the test Dataset")
+    return absolute_paths({"test_data": s.test_data})["test_data"]
 
 
 def graph_for(settings: Settings, sites: Sequence[str] | None = None) -> Graph:
@@ -161,9 +218,15 @@ def absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
     for name in ("data", "test_data", "topology"):
         value = options.get(name)
         is_name = sources.is_named(value) or (isinstance(value, str) and value in TOPOLOGIES)
-        if isinstance(value, str | Path) and not is_name and Path(value).expanduser().exists():
-            changed[name] = str(Path(value).expanduser().absolute())
+        if not isinstance(value, str | Path) or is_name or remote.is_uri(str(value)):
+            continue
+        if Path(value).expanduser().exists() or (name != "topology" and files.is_glob(str(value))):
+            changed[name] = _absolute(value)
     if shards := options.get("shards"):
         patterns = [shards] if isinstance(shards, str | Path) else shards
-        changed["shards"] = [str(Path(pattern).expanduser().absolute()) for pattern in patterns]
+        changed["shards"] = [_absolute(pattern) for pattern in patterns]
     return changed
+
+
+def _absolute(path: str | Path) -> str:
+    return str(path if remote.is_uri(str(path)) else Path(path).expanduser().absolute())
