@@ -14,7 +14,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from pushsaga_ray.cluster import internals
 from pushsaga_ray.cluster.capacity import cluster_capacity
-from pushsaga_ray.config.inputs import DECIDED_BY, Inputs, absolute_paths, load_pool
+from pushsaga_ray.config.inputs import DECIDED_BY, Inputs, Listed, absolute_paths, load_data
 from pushsaga_ray.config.parsing import as_arguments
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.pool import Pool
@@ -31,7 +31,7 @@ class Pools:
 
     def __init__(self, fixed: Mapping[str, Any]) -> None:
         self.fixed = dict(fixed)
-        self._pools: dict[str, Pool] = {}
+        self._pools: dict[str, Pool | Listed] = {}
 
     def settings(self, changes: Mapping[str, Any]) -> Settings:
         options = self.fixed | dict(changes)
@@ -49,7 +49,7 @@ class Pools:
         names = (*DECIDED_BY, "seed") if settings.test_fraction else DECIDED_BY
         key = repr([(name, _identity(changes[name])) for name in names if name in changes])
         if key not in self._pools:
-            self._pools[key] = load_pool(settings)
+            self._pools[key] = load_data(settings)
         return Inputs.load(settings, self._pools[key])
 
 
@@ -66,7 +66,7 @@ class Store:
         inputs = self._pools.inputs(changes)
         paths = {k: v for k, v in absolute_paths(changes).items() if v is not changes[k]}
         if inputs.pool is None:
-            return _Prepared(paths, inputs.graph, inputs.parts, None, {})
+            return _Prepared(paths, inputs.graph, inputs.parts, None, {}, inputs.listed)
         job = inputs.job()
         problem = job.known_problem() if inputs.settings.is_convex else None
         if problem and problem.control.solves_optimum:
@@ -86,6 +86,7 @@ class _Prepared(NamedTuple):
     pool_ref: Any
     optima: dict[object, tuple[float, bool]]
     """Those known for the pool, this run's among them."""
+    listed: Listed | None = None
 
     @classmethod
     def fetch(cls, store: Any, changes: Mapping[str, Any]) -> "_Prepared":
@@ -149,7 +150,7 @@ def pool_from(store: Any, changes: Mapping[str, Any]) -> Pool | None:
 def inputs_from(store: Any, pools: Pools, changes: Mapping[str, Any]) -> Inputs:
     prepared = _Prepared.fetch(store, changes)
     settings = pools.settings({**changes, **prepared.paths})
-    return Inputs(settings, prepared.graph, prepared.pool(), prepared.parts)
+    return Inputs(settings, prepared.graph, prepared.pool(), prepared.parts, prepared.listed)
 
 
 def _identity(value: Any) -> str:
