@@ -136,8 +136,8 @@ def run(
 
     Keyword Args:
         data: digits (default), mnist, fashion-mnist, cifar10; a folder of IDX files, or of images,
-            with a sub-folder a class; or a CSV, Parquet, Excel, Stata, SPSS, SAS, ARFF, LIBSVM or
-            .npz file
+            with a sub-folder a class; a folder, a glob or a URI of Parquet or CSV files; or a CSV,
+            Parquet, Excel, Stata, SPSS, SAS, ARFF, LIBSVM or .npz file
         shards: a glob, in place of --data: one file a node, opened by that node alone
         target: the label column of a table
         drop: columns to leave out, such as ids
@@ -157,7 +157,7 @@ def run(
         reading: the edition of the rules that data is read by (default: the latest)
         classes: keep only these labels, as in 2,6
         train_size: the first N kept rows train, the rest test
-        test_data: a file of test rows
+        test_data: test rows, in any form that --data takes
         test_fraction: the share of rows held out at random
         preprocess: unit-norm, standardize, max-abs or none (default: by the data)
         image_size: the side that image files are scaled to (default: their own, at most 224)

@@ -67,6 +67,7 @@ class Options(pydantic.BaseModel):
         "data",
         "digits (default), mnist, fashion-mnist, cifar10; a folder of IDX files, "
         "or of images, with a sub-folder a class; "
+        "a folder, a glob or a URI of Parquet or CSV files; "
         "or a CSV, Parquet, Excel, Stata, SPSS, SAS, ARFF, LIBSVM or .npz file",
     )
     shards: Annotated[str | list[str] | None, BeforeValidator(as_paths)] = _option(
@@ -102,7 +103,7 @@ class Options(pydantic.BaseModel):
         None, "data", "keep only these labels, as in 2,6"
     )
     train_size: Count | None = _option(None, "data", "the first N kept rows train, the rest test")
-    test_data: Source = _option(None, "data", "a file of test rows")
+    test_data: Source = _option(None, "data", "test rows, in any form that --data takes")
     test_fraction: Fraction = _option(0.0, "data", "the share of rows held out at random")
     preprocess: Annotated[Literal["unit-norm", "standardize", "max-abs", "none"] | None, Word] = (
         _option(None, "data", "unit-norm, standardize, max-abs or none (default: by the data)")

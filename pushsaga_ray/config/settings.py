@@ -7,6 +7,7 @@ from typing import Any, Self, get_args
 
 import pydantic
 
+from pushsaga_ray import remote
 from pushsaga_ray.config.backends import BUILT_IN_MODELS, Kind, kind_of
 from pushsaga_ray.config.compatibility import require_compatible
 from pushsaga_ray.config.options import SCHEDULES, Options
@@ -69,7 +70,7 @@ class Settings(Options):
         """The values for config.toml: what repeats the run, without where it went."""
         fields = type(self).model_fields
         return {
-            name: value if _is_plain(value) else PYTHON_OBJECT
+            name: _without_secrets(value) if _is_plain(value) else PYTHON_OBJECT
             for name, value in self
             if value is not None and name not in ("out", "overwrite", "quiet", "address")
             if not (fields[name].json_schema_extra and value == fields[name].default)
@@ -174,6 +175,13 @@ def fixed_on_resume(option: str, run: str, words: str) -> InputError:
         f"{option} cannot change in a resumed run. Start a new one with: "
         f"pushsaga run {run}/config.toml {words}"
     )
+
+
+def _without_secrets(value: object) -> object:
+    if isinstance(value, list):
+        return [_without_secrets(item) for item in value]
+    is_uri = isinstance(value, str) and remote.is_uri(value)
+    return remote.without_secrets(str(value)) if is_uri else value
 
 
 def _is_plain(value: object) -> bool:

@@ -82,6 +82,11 @@ class Folder:
         return remote.without_secrets(self._location)
 
     @property
+    def full_location(self) -> str:
+        """With a URI's secrets, so never for a message or a file."""
+        return self._location
+
+    @property
     def argument(self) -> str:
         """The location as it is typed in a shell."""
         return shlex.quote(self.path if self.location.startswith("~") else self.location)
@@ -105,6 +110,14 @@ class Folder:
             return self._try(name, "read", Path(path).exists)
         look = partial(self._system.get_file_info, path)
         return bool(self._try(name, "read", look, remote.ANSWER_SECONDS).type)
+
+    def is_empty(self) -> bool:
+        """Or does not exist."""
+        from pyarrow.fs import FileSelector, LocalFileSystem
+
+        system = LocalFileSystem() if self.is_local else self._system
+        look = partial(system.get_file_info, FileSelector(self.path, allow_not_found=True))
+        return not self._try("", "read", look, remote.ANSWER_SECONDS)
 
     def names(self, below: str) -> list[str]:
         path = f"{self.path}/{below}"

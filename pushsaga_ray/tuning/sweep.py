@@ -164,7 +164,8 @@ class _Search:
         settings = inputs.settings.stored()
         placement = MAY_CHANGE_ON_RESUME - {"epochs", "tolerance", "shards"} | {"reading"}
         identity = {name: value for name, value in settings.items() if name not in placement}
-        fingerprint = network.problem.fingerprint if inputs.pool else labels
+        fingerprint: object = network.problem.fingerprint if inputs.pool else labels
+        fingerprint = (labels, inputs.listed.identity) if inputs.listed else fingerprint
         self._digest.update(repr((identity, fingerprint)).encode())
         self._digest.update(_source_of(inputs.settings.method).encode())
         needed = sum(memory.need(network.problem)) if inputs.pool else 0
