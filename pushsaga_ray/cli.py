@@ -19,6 +19,7 @@ from pushsaga_ray.errors import (
     InputError,
     Interrupted,
     PushSagaError,
+    counted,
     flag,
     naming_flags,
     printable,
@@ -95,8 +96,10 @@ def _ended(result: "ps.Result") -> int:
     return 0
 
 
-def _predict(run: str, file: str) -> int:
-    """Print a stored model's predictions for a file, as CSV."""
+def _predict(run: str, file: str, out: str | None = None) -> int:
+    """Print a stored model's predictions as CSV, or write them into a folder."""
+    if out is not None:
+        return _predict_into(Folder(out), run, file)
     from pushsaga_ray.results.model import probabilities
     from pushsaga_ray.storage.record import write_rows
 
@@ -121,6 +124,16 @@ def _predict(run: str, file: str) -> int:
     if sys.stdout.isatty():
         rows = chain([printable(c, keep="") if isinstance(c, str) else c for c in r] for r in rows)
     write_rows(sys.stdout, rows)
+    return 0
+
+
+def _predict_into(out: Folder, run: str, location: str) -> int:
+    from pushsaga_ray.results.scoring import score_files
+
+    rows, notes = score_files(ps.load(run).model, location, out)
+    for note in notes:
+        _print(note, file=sys.stderr)
+    _print(f"Saved {counted(rows, 'prediction')} in {out}")
     return 0
 
 
@@ -216,6 +229,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     add = command(_predict)
     add("run", help="the folder of a run")
     add("file", help="rows in any format that --data reads")
+    add("--out", help="a new folder or URI: Parquet or CSV files go there with their predictions")
     add = command(_sweep, _EVERY)
     add("config", nargs="?", default=None, help="a TOML file in which a list is a grid")
     add("--samples", type=int, help="draws from the distributions, for each point of the grid")
@@ -257,7 +271,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
 _USAGE = {
     "run": "[CONFIG.toml] [options]",
     "resume": "RUN [options]",
-    "predict": "RUN FILE",
+    "predict": "RUN FILE [--out FOLDER]",
     "sweep": "[SWEEP.toml] [options]",
     "reproduce": "NAME [options]",
     "graph": "TOPOLOGY [options]",

@@ -11,11 +11,13 @@ import numpy as np
 from scipy import special
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.cluster.datasets import is_dataset, listing_of_dataset
 from pushsaga_ray.config.inputs import read_options
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.data.chunks import spans
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.normalisation import Normalisation
+from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read import sources
 from pushsaga_ray.data.schema.schema import Schema, require_finite
 from pushsaga_ray.data.table import Table
@@ -34,7 +36,7 @@ _VECTORS = ("fill", "centre", "scale")
 
 @dataclass(frozen=True)
 class Model:
-    """Its methods take raw rows: an array, a DataFrame, a torch Dataset or the path of a file."""
+    """Its methods take raw rows: an array, a DataFrame, a Dataset, a file or a folder."""
 
     z: Array
     """The mean of the nodes' parameters."""
@@ -59,11 +61,17 @@ class Model:
     def architecture(self) -> "Architecture":
         return self.backend.model
 
-    def read(self, X: object) -> Table:
-        if isinstance(X, Table):
+    @property
+    def read_options(self) -> ReadOptions:
+        return self.encoder.schema.for_prediction(read_options(self.settings))
+
+    def read(self, X: object, is_raw: bool = False) -> Table:
+        """A table is taken to come from here, unless it `is_raw` from a reader."""
+        if isinstance(X, Table) and not is_raw:
             return X
-        options = self.encoder.schema.for_prediction(read_options(self.settings))
-        table = sources.read(X, options)[0]
+        options = self.read_options
+        source = listing_of_dataset(X, "the Dataset") if is_dataset(X) else X
+        table = sources.read(source, options)[0]
         require_finite(table)
         return with_roles(table, options)
 
@@ -83,7 +91,7 @@ class Model:
         table = self.read(X)
         self.encoder.schema.require_like(table)
         if table is not X:  # Whoever read the table has its remarks.
-            notes = () if table.files is None else table.notes
+            notes = table.notes if table.files is not None or sources.names_files(X) else ()
             for note in (*notes, *self.encoder.schema.surprises(replace(table, labels=None))):
                 warnings.warn(printable(note), stacklevel=2)
         least = self.backend.least_to_predict

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast, overload
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.cluster.datasets import is_dataset
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, printable
 from pushsaga_ray.inference.coefficients import FIGURES, Layout, why_no_table
@@ -17,7 +18,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pandas import DataFrame
+    from ray.data import Dataset
     from torch.nn import Module
+
+
+class RayDataset(Protocol):
+    """By this a type checker knows a `ray.data.Dataset`, also where it does not read Ray."""
+
+    def iter_internal_ref_bundles(self) -> object: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,11 +92,28 @@ class Result(Figures):
         """The trained `torch.nn.Module`. It takes preprocessed rows."""
         return self.model.backend.module(self.model.z)
 
-    def predict(self, X: object) -> Array:
-        return self.model.predict(X)
+    @overload
+    def predict(self, X: RayDataset) -> "Dataset": ...
+    @overload
+    def predict(self, X: object) -> Array: ...
+    def predict(self, X: object) -> "Array | Dataset":
+        """For a `ray.data.Dataset`, a lazy one with its columns and `prediction`."""
+        return self._scored(X, False) if is_dataset(X) else self.model.predict(X)
 
-    def predict_proba(self, X: object) -> Array:
+    @overload
+    def predict_proba(self, X: RayDataset) -> "Dataset": ...
+    @overload
+    def predict_proba(self, X: object) -> Array: ...
+    def predict_proba(self, X: object) -> "Array | Dataset":
+        """For a `ray.data.Dataset`, as `predict`, with a column `p_LABEL` for each class too."""
+        if is_dataset(X) and self.model.classes is not None:
+            return self._scored(X, True)
         return self.model.predict_proba(X)
+
+    def _scored(self, dataset: "Dataset", with_probabilities: bool) -> "Dataset":
+        from pushsaga_ray.results.scoring import score_dataset
+
+        return score_dataset(self.model, dataset, with_probabilities)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the gap, or else the objective, against epochs. Returns the matplotlib figure."""
