@@ -90,6 +90,17 @@ def test_each_row_is_dealt_once_and_evenly(sizes, nodes):
     assert all(abs(len(own) - sum(sizes) / nodes) <= 1 + sum(sizes) / nodes / 10 for own in dealt)
 
 
+def test_row_groups_are_read_once_each(monkeypatch):
+    monkeypatch.setattr("pushsaga_ray.data.read.listing._LEAST_ROWS", 20)
+    Path("data").mkdir()
+    (rows := clicks()).to_parquet("data/a.parquet", row_group_size=11)
+    sites = assert_as_pooled("data", rows, threads=2).summary["sites"]
+    assert [site["rows"] for site in sites] == [50, 50, 50]
+    rows.assign(price=[0] * 149 + [np.inf]).to_parquet("data/a.parquet", row_group_size=11)
+    with pytest.raises(ps.InputError, match="parquet, row 150: price is infinite"):
+        train(data="data", nodes=3)
+
+
 def test_hive_partitions_become_columns():
     rows = clicks()
     rows.loc[:9, "country"] = None
