@@ -34,4 +34,4 @@ def run(data: Data) -> Iterator[str]:
                 both.append(figures := measured("ours", path, GAP, sample, **given) or {})
             yield f"{name}: {described(figures)}"
         time, memory = (both[1][key] / both[0][key] for key in ("whole", "memory"))
-        yield f"{name}: {time:.1f} times the time, {memory:.1f} the memory (target: at most {target})"
+        yield f"{name}: {time:.1f} times the time, {memory:.1f} the memory (at most {target})"

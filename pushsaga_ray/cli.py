@@ -13,17 +13,18 @@ from itertools import chain
 from typing import Any, NoReturn, TextIO, get_args
 
 import pushsaga_ray as ps
+from pushsaga_ray import remote
 from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume
 from pushsaga_ray.errors import (
     InputError,
     Interrupted,
     PushSagaError,
+    counted,
     flag,
     naming_flags,
     printable,
     unknown,
 )
-from pushsaga_ray.storage import remote
 from pushsaga_ray.storage.folder import Folder, new_folder_name
 
 _EVERY = {name for name, field in Settings.model_fields.items() if field.title != "python"}
@@ -75,8 +76,8 @@ def _print(text: object, file: TextIO | None = None) -> None:
 
 def _run(config: str | None = None, **options: Any) -> int:
     """Train one model."""
-    out = Settings.create(config, **options).out or new_folder_name("run")
-    return _ended(ps.run(config, **options | {"out": out}))
+    options["out"] = Settings.create(config, **options).out or new_folder_name("run")
+    return _ended(ps.run(config, **options))
 
 
 def _resume(run: str, **options: Any) -> int:
@@ -84,19 +85,22 @@ def _resume(run: str, **options: Any) -> int:
     return _ended(ps.resume(run, **options))
 
 
-def _ended(result: Any) -> int:
+def _ended(result: "ps.Result") -> int:
     if result.status == "diverged" or result.gave_up:
         _print(result, file=sys.stderr)
         return 4 if result.gave_up else 3
     if not result.settings.quiet:
         from pushsaga_ray.reports.model_report import model_text
+        from pushsaga_ray.storage.record import time_text
 
-        _print(model_text(result.record) + str(result))
+        _print(f"{model_text(result.record)}{result}\n{time_text(result.summary)}")
     return 0
 
 
-def _predict(run: str, file: str) -> int:
-    """Print a stored model's predictions for a file, as CSV."""
+def _predict(run: str, file: str, out: str | None = None) -> int:
+    """Print a stored model's predictions as CSV, or write them into a folder."""
+    if out is not None:
+        return _predict_into(Folder(out), run, file)
     from pushsaga_ray.results.model import probabilities
     from pushsaga_ray.storage.record import write_rows
 
@@ -124,9 +128,20 @@ def _predict(run: str, file: str) -> int:
     return 0
 
 
+def _predict_into(out: Folder, run: str, location: str) -> int:
+    from pushsaga_ray.results.scoring import score_files
+
+    rows, notes = score_files(ps.load(run).model, location, out)
+    for note in notes:
+        _print(note, file=sys.stderr)
+    _print(f"Saved {counted(rows, 'prediction')} in {out}")
+    return 0
+
+
 def _sweep(config: str | None = None, **options: Any) -> int:
     """Search topologies, steps or any other setting with Ray Tune."""
-    result = ps.sweep(config, **{"out": new_folder_name("sweep")} | options)
+    options.setdefault("out", new_folder_name("sweep"))
+    result = ps.sweep(config, **options)
     _print(result)
     return 1 if result.failures else 0
 
@@ -177,7 +192,13 @@ class _Parser(argparse.ArgumentParser):
 class _Joined(argparse.Action):
     """A list with commas, to which a repeat of the flag adds."""
 
-    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        value: object,
+        option: str | None = None,
+    ) -> None:
         earlier = getattr(namespace, self.dest, None)
         setattr(namespace, self.dest, f"{earlier},{value}" if earlier else value)
 
@@ -187,7 +208,9 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     parser.add_argument("--version", action="version", version=ps.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(action: Callable[..., int], settings: Collection[str] = ()) -> Any:
+    def command(
+        action: Callable[..., int], settings: Collection[str] = ()
+    ) -> Callable[..., argparse.Action]:
         added = commands.add_parser(
             action.__name__.lstrip("_"),
             help=action.__doc__,
@@ -207,6 +230,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     add = command(_predict)
     add("run", help="the folder of a run")
     add("file", help="rows in any format that --data reads")
+    add("--out", help="a new folder or URI: Parquet or CSV files go there with their predictions")
     add = command(_sweep, _EVERY)
     add("config", nargs="?", default=None, help="a TOML file in which a list is a grid")
     add("--samples", type=int, help="draws from the distributions, for each point of the grid")
@@ -248,7 +272,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
 _USAGE = {
     "run": "[CONFIG.toml] [options]",
     "resume": "RUN [options]",
-    "predict": "RUN FILE",
+    "predict": "RUN FILE [--out FOLDER]",
     "sweep": "[SWEEP.toml] [options]",
     "reproduce": "NAME [options]",
     "graph": "TOPOLOGY [options]",
@@ -272,7 +296,7 @@ _LISTS = {
 
 
 def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
-    groups: dict[str | None, Any] = {}
+    groups: dict[str | None, argparse._ArgumentGroup] = {}
     for name, field in Settings.model_fields.items():
         if name not in names:
             continue

@@ -1,4 +1,4 @@
-"""The passes over rows behind a `Cost`'s curvature, where NumPy would copy them or make them dense."""
+"""The passes over rows behind a `Cost`'s curvature, for which NumPy would copy them."""
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel

@@ -14,8 +14,8 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, TypeVar
 
+from pushsaga_ray import remote
 from pushsaga_ray.errors import InputError, RunError
-from pushsaga_ray.storage import remote
 
 if TYPE_CHECKING:
     from pyarrow.fs import FileSystem
@@ -31,7 +31,6 @@ _LASTING = re.compile(
     "ACCESS_DENIED|NO_SUCH_BUCKET|INVALID_ACCESS_KEY|PERMISSION_DENIED|status 400. during Head"
 )
 _OBJECT_STORES = ("s3", "gcs", "abfs")
-_SECRET = re.compile("secret|token|key|password|^sig", re.IGNORECASE)
 
 
 class StoreError(RunError):
@@ -83,10 +82,12 @@ class Folder:
         """All that it takes to open the folder again, but for a URI's secrets."""
         if "://" not in self._location:
             return self._location.rstrip("/")
-        base, _, query = self._location.partition("?")
-        base = re.sub(r"://[^/@:]*:(?!\d+/)[^@]*@", "://", base, count=1).rstrip("/")
-        kept = [p for p in query.split("&") if p and not _SECRET.search(p.partition("=")[0])]
-        return f"{base}?{'&'.join(kept)}" if kept else base
+        return remote.without_secrets(self._location)
+
+    @property
+    def full_location(self) -> str:
+        """With a URI's secrets, so never for a message or a file."""
+        return self._location
 
     @property
     def argument(self) -> str:
@@ -112,6 +113,14 @@ class Folder:
             return self._try(name, "read", Path(path).exists)
         look = partial(self._system.get_file_info, path)
         return bool(self._try(name, "read", look, remote.ANSWER_SECONDS).type)
+
+    def is_empty(self) -> bool:
+        """Or does not exist."""
+        from pyarrow.fs import FileSelector, LocalFileSystem
+
+        system = LocalFileSystem() if self.is_local else self._system
+        look = partial(system.get_file_info, FileSelector(self.path, allow_not_found=True))
+        return not self._try("", "read", look, remote.ANSWER_SECONDS)
 
     def names(self, below: str) -> list[str]:
         path = f"{self.path}/{below}"

@@ -15,7 +15,7 @@ from pushsaga_ray.models.cost import Cost, Costs
 from pushsaga_ray.node.problem import Problem
 
 _USUAL_LEAST = 0.5
-"""The least eigenvalue of P∇²F that is assumed. The stopping rule checks a claim that rests on it."""
+"""The assumed least eigenvalue of P∇²F. The stopping rule checks any claim that rests on it."""
 _MOST_GROUPS = 1000
 _SAMPLED_ROWS = 200_000
 """Of all nodes, for the products among the groups."""
