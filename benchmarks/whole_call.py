@@ -25,7 +25,7 @@ from benchmarks.tables import table
 from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import size_text
 
-_TOLERANCES = 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10
+_TOLERANCES = 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10
 TABLES: dict[str, tuple[Json, Sequence[str]]] = {
     "click log": ({"rows": 2_000_000, "levels": (10, 30, 300, 900)}, ("glum", "newton-cholesky")),
     "independent": (

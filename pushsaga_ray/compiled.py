@@ -31,19 +31,21 @@ from pushsaga_ray.usercode import own_folder
 F = TypeVar("F", bound=Callable[..., object])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_INLINED = _OPTIONS | {"forceinline": True}
+"""A call would copy every array's descriptor, which costs more than a short row does."""
 _method_names: set[str] = set()
 _is_unsafe_fork = False
 
 
 def device(function: F) -> F:
     """A function that kernels call. It stays plain Python when Python calls it."""
-    return register_jitable(**_OPTIONS)(function)  # type: ignore[no-any-return]
+    return register_jitable(**_INLINED)(function)  # type: ignore[no-any-return]
 
 
 def reduction(function: F) -> F:
     """A `device` function whose sum may be reordered, so that it vectorises."""
     flags = {"reassoc", "contract"}
-    return register_jitable(fastmath=flags, **_OPTIONS)(function)  # type: ignore[no-any-return]
+    return register_jitable(fastmath=flags, **_INLINED)(function)  # type: ignore[no-any-return]
 
 
 def method(function: F) -> F:
@@ -57,7 +59,7 @@ def method(function: F) -> F:
             return getattr(record.instance_class, name, None)
 
         owner = numba.types.BaseNamedTuple
-        overload_method(owner, name, strict=False, jit_options=_OPTIONS)(resolve)
+        overload_method(owner, name, strict=False, jit_options=_INLINED)(resolve)
     return function
 
 

@@ -26,6 +26,8 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 10, 1000
 """From one row of metrics to the next."""
 _LEAST_WORK = 300_000
 """The multiplications in a round's batches below which their size hardly shows in its time."""
+_WORK_A_ROW = 50
+"""What a row costs beside its entries."""
 _PATIENCE = 4
 """The updates without a better point that make a stall."""
 _ONE_BATCH, _LOWER_RANK, _PLAIN = 3, 6, 9
@@ -212,7 +214,9 @@ class PreconditionedSteps(StepPolicy):
         )
         if batches and state.retreats < _ONE_BATCH:
             longest = step(1)
-            most = min(self._most_fresh(longest * pace), self._most_useful(), own.most_batches)
+            most = min(
+                self._most_fresh(longest, pace, noise), self._most_useful(), own.most_batches
+            )
             options = np.unique(np.geomspace(1, max(most, 1), 12).astype(int))
             batches = next(int(m) for m in options[::-1] if step(int(m)) >= 0.9 * longest)
         state.step = step(batches) / 2**state.retreats if isinstance(given, str) else given
@@ -225,14 +229,17 @@ class PreconditionedSteps(StepPolicy):
         """Between two updates."""
         return max(_LEAST_ROUNDS, 1 / rate, self.context.rule.mixing_rounds)
 
-    def _most_fresh(self, rate: float) -> float:
+    def _most_fresh(self, step: float, pace: float, noise: Array) -> float:
         """With more batches, the table's age would set the rate. Refills allow more, the more
         nodes there are to average out its noise. That costs a few rounds, so it is for much data.
+
+        With very many rows, an epoch may last until its descent meets the noise of its batches.
         """
-        problem = self.problem
-        work = problem.rows.sum() * problem.model.size * problem.data.stored_share
+        problem, rate, rows = self.problem, step * pace, int(self.problem.rows.sum())
         bold = min(0.6 * math.sqrt(problem.graph.nodes) / rate, self._rounds_apart(rate))
-        return float(max(0.5 / rate, self._went_well * min(bold, work / _LEAST_WORK)))
+        quiet = math.log(rows / max(step * float(noise.mean()) * bold, 1)) / (2 * rate)
+        work = rows * (problem.model.size * problem.data.stored_share + _WORK_A_ROW)
+        return max(0.5 / rate, self._went_well * min(max(bold, quiet), work / _LEAST_WORK))
 
     def _most_useful(self) -> float:
         """With more, the batch is the smaller part of a round's work."""

@@ -1,6 +1,6 @@
 """Data that the driver holds whole, and deals to the nodes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +30,13 @@ class Pool:
         weights = self.description.weighted(self.site.train).weights
         return np.ones(len(self.labels)) if weights is None else weights
 
-    def share(self, rows: Array, node: int, nodes: int) -> Site:
-        """A node's site: its training `rows`, and its share of the test rows."""
-        tests = (table.take(slice(node, None, nodes)) for table in self.site.tests)
-        return Site(self.site.train.take(rows), tuple(tests))
+    def share(self, rows: Array, node: int, nodes: int, is_local: bool = False) -> Site:
+        """A node's site: its training `rows`, and its share of the test rows.
+
+        Where all nodes are in this process, dense columns stay, to be encoded in a single pass.
+        """
+        train, schema = self.site.train, self.description.encoder.schema
+        tests = tuple(table.take(slice(node, None, nodes)) for table in self.site.tests)
+        if is_local and train.columns and not schema.is_sparse(train):
+            return Site(replace(train, columns={}).take(rows), tests, pooled=(train, rows))
+        return Site(train.take(rows), tests)

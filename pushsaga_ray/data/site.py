@@ -60,6 +60,8 @@ class Site:
     train: Table
     tests: tuple[Table, ...]
     min_cell: int = 0
+    pooled: tuple[Table, Array] | None = None
+    """If `train` has been left without its columns: the table that has them, and its rows there."""
 
     @classmethod
     def open(

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
@@ -20,6 +20,10 @@ Opener = Site | Callable[[], Site]
 
 class Source(Protocol):
     def site(self, node: int) -> Opener: ...
+
+    def in_process(self) -> "Source":
+        """For nodes that all live in the driver's process."""
+        return self
 
     def wait(self, seconds: float) -> None:
         """For rows that have to be made again, before actors take the CPUs that this needs."""
@@ -63,9 +67,13 @@ class Dealt(Source):
     pool: Pool
     parts: Sequence[Array]
     """Each node's rows of the pool."""
+    is_local: bool = False
+
+    def in_process(self) -> Source:
+        return replace(self, is_local=True)
 
     def site(self, node: int) -> Opener:
-        return self.pool.share(self.parts[node], node, len(self.parts))
+        return self.pool.share(self.parts[node], node, len(self.parts), self.is_local)
 
 
 @dataclass(frozen=True)

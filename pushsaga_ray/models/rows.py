@@ -1,7 +1,5 @@
 """A block's rows, dense or sparse, behind the few operations that every model needs."""
 
-from collections.abc import Iterator, Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +8,7 @@ from scipy import sparse
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.compiled import fetch, fma, method, reduction
 from pushsaga_ray.models.families import Numbers
+from pushsaga_ray.threads import each
 
 
 @reduction
@@ -117,22 +116,23 @@ def rows_of(A: Matrix) -> Rows:
     return SparseRows(A.data, columns, A.indptr.astype(np.int64, copy=False), A.shape[1])
 
 
-def stack_rows(matrices: Iterator[Matrix], counts: Sequence[int], dtype: str) -> Rows:
-    """One block of rows from its nodes' matrices, which an iterator yields one at a time."""
-    first = next(matrices)
-    if sparse.issparse(first):
-        A = (
-            sparse.vstack([first, *matrices], format="csr", dtype=dtype)
-            if len(counts) > 1
-            else first
-        )
+def stack_sparse(matrices: list[Matrix], threads: int) -> Rows:
+    """One block of rows from its nodes' matrices, which it takes out of the list."""
+    if len(matrices) == 1:
+        matrices[0].sort_indices()
+        return rows_of(matrices.pop())
+    firsts = np.cumsum([0, *(A.nnz for A in matrices)])
+    starts = np.concatenate(
+        [[0], *(A.indptr[1:] + first for A, first in zip(matrices, firsts, strict=False))]
+    )
+    values, width = np.empty(firsts[-1], matrices[0].dtype), matrices[0].shape[1]
+    rows = SparseRows(values, np.empty(firsts[-1], np.uint32), starts, width)
+
+    def move(i: int) -> None:
+        A, matrices[i] = matrices[i], None
         A.sort_indices()
-        return rows_of(A)
-    if len(counts) == 1:
-        return rows_of(first)
-    values = np.empty((sum(counts), first.shape[1]), dtype)
-    for part, matrix in zip(
-        np.split(values, np.cumsum(counts)[:-1]), chain([first], matrices), strict=True
-    ):
-        part[:] = matrix
-    return DenseRows(values)
+        rows.values[firsts[i] : firsts[i + 1]] = A.data
+        rows.columns[firsts[i] : firsts[i + 1]] = A.indices
+
+    each(move, range(len(matrices)), threads)
+    return rows

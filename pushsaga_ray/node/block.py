@@ -23,7 +23,7 @@ from pushsaga_ray.mixing.mixer import Mixer
 from pushsaga_ray.mixing.running_sums import RunningSumMixer
 from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.node.problem import Problem
-from pushsaga_ray.node.rows import encode
+from pushsaga_ray.node.rows import encode_test, encode_train
 
 T_co = TypeVar("T_co", covariant=True)
 NodeState = dict[str, Array]
@@ -44,7 +44,7 @@ class Block:
 
     def build(self, problem: Problem, owner: Array, number: int, threads: int) -> Wiring:
         """Encode the rows, allocate the state and compile the kernels."""
-        links, schema = problem.links, problem.data.encoder.schema
+        links = problem.links
         self.problem, self.threads, self._batches = problem, threads, problem.batches.copy()
         self._costs: list[Cost] = []
         self._lacks_table = False
@@ -53,14 +53,9 @@ class Block:
         )
         self.mixer = kind(links, owner, number)
         self.nodes = self.mixer.nodes
-        self.train = encode(
-            problem, self.nodes, [[problem.data.weighted(s.train)] for s in self.sites], threads
-        )
-        tests = [[t for t in site.usable_tests(schema) if len(t)] for site in self.sites]
-        self.test = (
-            encode(problem, self.nodes, tests, threads, is_test=True) if any(tests) else None
-        )
-        self.sites, tests = [], []
+        self.train = encode_train(problem, self.nodes, self.sites, threads)
+        self.test = encode_test(problem, self.nodes, self.sites, threads)
+        self.sites = []
         setting = Setting(self.mixer, problem.model.size, problem.dtype, problem.order, problem.mu)
         self.method = problem.method.make_rounds(setting)
         self.state, self.engine = self.method.state, problem.backend.engine(self)

@@ -139,6 +139,7 @@ class Network(Costs):
         return [wirings[b] for b in range(len(specs))]
 
     def _open(self, source: Source) -> None:
+        source = source if self.placement.transport else source.in_process()
         sites = ([source.site(int(i)) for i in nodes] for nodes in self.blocks)
         threads = self.placement.threads
         self.workers.call({b: Call(Block.open, own, threads) for b, own in enumerate(sites)})

@@ -48,7 +48,7 @@ def test_mypy_flags_a_misspelt_keyword_or_attribute():
     lines = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.splitlines()
     errors = [line.partition("script.py:")[2] for line in lines if ": error:" in line]
     assert [error[0] for error in errors] == ["4", "5", "6"], lines
-    assert '"topology"' in errors[0] and '"test_accuracy"' in errors[1]
+    assert '"topology"' in errors[0] and '"test_acuracy"' in errors[1]
 
 
 _STARTS_RAY = "sweep", "trainable", "Trainable", "check_method", "reproduce"

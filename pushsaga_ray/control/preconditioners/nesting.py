@@ -39,15 +39,17 @@ def nesting(costs: Costs, width: int) -> Nesting | None:
     if len(spans) < 2:
         return Nesting(parents, parents[:0], strays, units, terms)
     found, expected = costs.sum(_screen, spans)
-    links, taken = [], set()
+    links, taken, shared = [], set(), set()
     for child in reversed(range(len(spans))):
-        for parent in reversed(range(child)):
+        # The categories of a term with two terms below it must stay units of their own.
+        for parent in () if child in shared else reversed(range(child)):
             is_likely = found[child, parent] <= _MOST_STRAYS * expected[child, parent]
             if is_likely and (link := _link(costs, spans[child], spans[parent])):
                 columns = np.array(spans[child])
                 if parent in taken:  # a forest has no room for a second term below this one
                     first = np.unique(link[0], return_index=True, return_inverse=True)
                     units[columns] = columns[first[1][first[2]]]
+                    shared.add(parent)
                 else:
                     parents[columns], strays[spans[parent]] = link
                     links.append(columns[link[0] >= 0])
