@@ -21,6 +21,7 @@ from pushsaga_ray.models.optimum import recedes
 from pushsaga_ray.node.block import Block
 from pushsaga_ray.node.network import Measurement
 from pushsaga_ray.node.queries import Call, UsePreconditioner
+from pushsaga_ray.threads import one_blas_thread
 
 _LEAST_ROUNDS, _MOST_ROUNDS = 10, 1000
 """From one row of metrics to the next."""
@@ -28,6 +29,8 @@ _LEAST_WORK = 300_000
 """The multiplications in a round's batches below which their size hardly shows in its time."""
 _WORK_A_ROW = 50
 """What a row costs beside its entries."""
+_NOISE_MARGIN = 10
+"""A few rows may be far noisier than the mean says."""
 _PATIENCE = 4
 """The updates without a better point that make a stall."""
 _ONE_BATCH, _LOWER_RANK, _PLAIN = 3, 6, 9
@@ -52,6 +55,10 @@ class _State:
     """The round, the bound and the nodes' mean curvature when P was last formed."""
     lags: int = 0
     """How often the rank has proved too low."""
+    seen: float = 0.5
+    """Half the eigenvalue of P∇²F along the last move, of which a sketch's bound says little."""
+    pace: float = LEAST_EIGENVALUE
+    """The least eigenvalue that the step was chosen for."""
 
 
 class PreconditionedSteps(StepPolicy):
@@ -60,12 +67,14 @@ class PreconditionedSteps(StepPolicy):
     curvature: Curvature
     _latest: Curvature
     """That of the last bound."""
+    _tracked: Array
+    """The smooth part's gradient at the best point."""
 
     def first_point(self) -> Measurement:
         return self.context.network.measure([self.context.best_constant()])
 
     def begin(self, at: Measurement) -> None:
-        self._state = _State()
+        self._state, self._tracked = _State(), at.tracked
         self._refresh(0, at, None)
         self.context.network.call(Call(Block.start, at.z, 0, at.tracked))
 
@@ -77,6 +86,7 @@ class PreconditionedSteps(StepPolicy):
         if not (is_lower or (bound < 0.9 * own.bound and rise <= 1e-6 * self.context.scale)):
             own.misses += 1
             return self._diagnosis(now, bound)
+        own.seen, self._tracked = self._eigenvalue(now) / 2, now.tracked
         self.context.best, state.best_objective = now.z, now.objective
         own.bound, own.misses = bound, 0
         own.lags += (lags := self._lags(k))
@@ -123,6 +133,7 @@ class PreconditionedSteps(StepPolicy):
         return asdict(self._state) | known, arrays | {
             "least": np.asarray(least),
             "diagonal": diagonal,
+            "tracked": self._tracked,
         }
 
     def restore(self, values: Json, arrays: dict[str, Array]) -> None:
@@ -131,7 +142,7 @@ class PreconditionedSteps(StepPolicy):
         }
         P, least = FORMS[values.pop("form")](**parts), arrays["least"].item()
         self.curvature = Curvature(P, least, arrays["diagonal"], None, values.pop("is_estimate"))
-        self._state = _State(**values)
+        self._state, self._tracked = _State(**values), arrays["tracked"]
         self.context.network.tell(UsePreconditioner(P, self.curvature.least_eigenvalue))
         self._rebatch(self._state.batches)
 
@@ -165,6 +176,21 @@ class PreconditionedSteps(StepPolicy):
         """Whether short cuts are still allowed."""
         return not (self.context.state.retreats or self._state.lags)
 
+    def _eigenvalue(self, now: Measurement) -> float:
+        """From the secant between the best point and this one, to two digits."""
+        change = now.tracked - self._tracked
+        along = float(np.sum(change * (now.z - self.context.best)))
+        with one_blas_thread():
+            return (
+                float(f"{min(self.curvature.P.square(change) / along, 1):.1e}")
+                if along > 0
+                else 0.0
+            )
+
+    def _pace(self) -> float:
+        seen = 0.0 if self.context.state.retreats else self._state.seen
+        return max(self.curvature.least_eigenvalue, LEAST_EIGENVALUE, seen)
+
     def _is_stale(self, k: int, now: Measurement) -> bool:
         """Whether to form P anew: because the curvature drifts, or the run lags."""
         own, known, (since, bound, curvature) = self._state, self.curvature, self._state.refreshed
@@ -172,6 +198,8 @@ class PreconditionedSteps(StepPolicy):
             return False
         if k - since < min(since, max(3 / own.rate, 2 * _LEAST_ROUNDS)):
             return False
+        if not 0.5 < self._pace() / own.pace < 2:
+            return True
         has_drifted = abs(now.curvature.mean() - curvature) > curvature / 4
         is_slow = own.bound > bound * math.exp(-own.rate * (k - since))
         may_gain = known.is_whole or (k >= 2 * since and known.least_eigenvalue < 0.5)
@@ -181,6 +209,7 @@ class PreconditionedSteps(StepPolicy):
         """Whether the whole Hessian would have been done by now, and the rank may be to blame."""
         is_late = k * self.context.state.step > 25 * 2**self._state.lags
         known = self.curvature
+        is_late &= self._state.seen < LEAST_EIGENVALUE / 3
         return is_late and (known.is_estimate or known.least_eigenvalue < LEAST_EIGENVALUE)
 
     @np.errstate(all="ignore")
@@ -202,16 +231,13 @@ class PreconditionedSteps(StepPolicy):
 
     def _choose(self, local: Array, noise: Array) -> None:
         """The longest step, and then the most batches whose noise and age do not slow it."""
-        own, state, least = self._state, self.context.state, self.curvature.least_eigenvalue
+        own, state = self._state, self.context.state
+        pace = own.pace = self._pace()
 
         def step(batches: int) -> float:
-            return self.context.rule.preconditioned(local, noise, least, self._dealt(batches))
+            return self.context.rule.preconditioned(local, noise, pace, self._dealt(batches))
 
-        pace, batches, given = (
-            max(least, LEAST_EIGENVALUE),
-            int(self.spec.chooses_batches),
-            self.spec.step,
-        )
+        batches, given = int(self.spec.chooses_batches), self.spec.step
         if batches and state.retreats < _ONE_BATCH:
             longest = step(1)
             most = min(
@@ -237,7 +263,9 @@ class PreconditionedSteps(StepPolicy):
         """
         problem, rate, rows = self.problem, step * pace, int(self.problem.rows.sum())
         bold = min(0.6 * math.sqrt(problem.graph.nodes) / rate, self._rounds_apart(rate))
-        quiet = math.log(rows / max(step * float(noise.mean()) * bold, 1)) / (2 * rate)
+        quiet = math.log(rows / max(_NOISE_MARGIN * step * float(noise.mean()) * bold, 1)) / (
+            2 * rate
+        )
         work = rows * (problem.model.size * problem.data.stored_share + _WORK_A_ROW)
         return max(0.5 / rate, self._went_well * min(max(bold, quiet), work / _LEAST_WORK))
 

@@ -29,16 +29,17 @@ class Metric(NamedTuple):
     D: Array
     F: Array
     diagonal: Array
+    classes: int
 
     @classmethod
-    def inverse_of(cls, P: LowRank) -> "Metric":
+    def inverse_of(cls, P: LowRank, classes: int) -> "Metric":
         if P.diagonal.any():  # by Woodbury's identity; the rows of G are orthogonal under D
             D = 1 / P.diagonal
             F = (D * P.G).T / np.sqrt(1 - np.sum(D * P.G**2, axis=1))
         else:
             with one_blas_thread():
                 D, F = P.diagonal.copy(), np.linalg.inv(P.G)
-        return cls(D, np.ascontiguousarray(F), D + np.sum(F * F, axis=1))
+        return cls(D, np.ascontiguousarray(F), D + np.sum(F * F, axis=1), classes)
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,16 @@ class Proximal(Direction):
 
     def use(self, P: Preconditioner, mu: float) -> None:
         assert isinstance(P, LowRank)
-        scratch = np.zeros((self._threads, len(P.G) + 16))
-        self._arguments = Metric.inverse_of(P), self._l1, self._state, self._u, self.d, scratch
+        scratch = np.zeros((self._threads, 2 * len(P.G) + 16))
+        classes = max(int(np.sum(self._l1 == 0)), 1)  # each has an intercept
+        self._arguments = (
+            Metric.inverse_of(P, classes),
+            self._l1,
+            self._state,
+            self._u,
+            self.d,
+            scratch,
+        )
 
     def start(self, z: Array) -> None:
         self._u[:] = z
@@ -90,16 +99,17 @@ def _prox(
 ) -> None:
     threads, nodes = len(scratch), len(u)
     for thread in prange(threads):
-        moved = scratch[thread, : M.F.shape[1]]
+        room = scratch[thread, : 2 * M.F.shape[1]]
         for i in range(thread * nodes // threads, (thread + 1) * nodes // threads):
-            _descend(M, l1, state.x[i], state.y[i, 0], state.w[i], u[i], d[i], moved, alpha)
+            _descend(M, l1, state.x[i], state.y[i, 0], state.w[i], u[i], d[i], room, alpha)
 
 
 @device
 def _descend(
-    M: Metric, l1: Array, x: Array, y: float, w: Array, u: Array, d: Array, moved: Array, a: float
+    M: Metric, l1: Array, x: Array, y: float, w: Array, u: Array, d: Array, room: Array, a: float
 ) -> None:
     """Lower a (w/y)ᵀu + a Σ l1 |u| + ½ (u − z)ᵀM(u − z). `moved` is Fᵀ(u − z)."""
+    moved, along = room[: len(room) // 2], room[len(room) // 2 :]
     for j in range(len(u)):
         u[j] = x[j] / y
     for c in range(len(moved)):
@@ -115,8 +125,50 @@ def _descend(
             gain += M.diagonal[j] * change**2
             for c in range(len(moved) if change else 0):
                 moved[c] += change * M.F[j, c]
+        for j in range(len(u) // M.classes if M.classes > 1 else 0):
+            gain += _shift(M, l1, x, y, w, u, moved, along, a, j)
         first = first or gain
-        if gain <= 1e-4 * first:
+        if gain <= 1e-3 * first:
             break
     for j in range(len(u)):
         d[j] = (x[j] - y * u[j]) / a
+
+
+@device
+def _shift(
+    M: Metric,
+    l1: Array,
+    x: Array,
+    y: float,
+    w: Array,
+    u: Array,
+    moved: Array,
+    along: Array,
+    a: float,
+    column: int,
+) -> float:
+    """Move a column's non-zero coefficients together, at most until one is 0. Gives the gain.
+
+    Softmax is nearly flat that way, so single coordinates would only creep.
+    """
+    width, slope, curvature = len(u) // M.classes, 0.0, 0.0
+    for c in range(len(along)):
+        along[c] = 0
+    for j in range(column, len(u), width):
+        if u[j] and l1[j]:
+            slope += a * (w[j] / y + l1[j] * np.sign(u[j])) + M.D[j] * (u[j] - x[j] / y)
+            curvature += M.D[j]
+            for c in range(len(along)):
+                along[c] += M.F[j, c]
+    curvature += dot(along, along)
+    if not curvature > 0:
+        return 0.0
+    step = -(slope + dot(along, moved)) / curvature
+    for j in range(column, len(u), width):
+        if u[j] * (u[j] + step) < 0:
+            step = -u[j]
+    for j in range(column, len(u), width):
+        u[j] += step * (u[j] != 0)
+    for c in range(len(moved)):
+        moved[c] += step * along[c]
+    return float(curvature * step**2)

@@ -68,6 +68,10 @@ def _from_format_2(meta: Json, flat: dict[str, Array]) -> None:
         for i, name in enumerate(names):
             flat[f"driver/{name}"] = flat[f"driver/P{i}"]
             meta["shapes"][name] = meta["shapes"][f"P{i}"]
+        flat["driver/tracked"], meta["shapes"]["tracked"] = (
+            0 * flat["driver/best"],
+            meta["shapes"]["best"],
+        )
         return
     plain = {
         "first_gradient_norm": course["first_gradient_norm"],

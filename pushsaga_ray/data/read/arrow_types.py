@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
@@ -34,11 +34,14 @@ def collected(source: object) -> object:
     return source
 
 
-def read_with_dictionaries(open_file: Callable[..., "ParquetFile"]) -> pa.Table:
+def read_with_dictionaries(
+    open_file: Callable[..., "ParquetFile"], groups: Sequence[int] | None = None
+) -> pa.Table:
     """A Parquet file's table, with its text left encoded. `open_file` takes `read_dictionary`."""
     fields, kinds = open_file().schema_arrow, (pa.string(), pa.large_string())
     texts = {i: field.name for i, field in enumerate(fields) if field.type in kinds}
-    table = open_file(read_dictionary=list(texts.values())).read()
+    file = open_file(read_dictionary=list(texts.values()))
+    table = file.read() if groups is None else file.read_row_groups(groups)
     marked = [f.with_metadata(PLAIN_TEXT) if i in texts else f for i, f in enumerate(table.schema)]
     return pa.Table.from_arrays(table.columns, schema=pa.schema(marked, table.schema.metadata))
 

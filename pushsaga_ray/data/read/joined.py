@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.read.arrow_types import PLAIN_TEXT
 from pushsaga_ray.data.read.frames import from_arrow
 from pushsaga_ray.data.read.pieces import Chunk, Part, Piece
 from pushsaga_ray.data.read.spelling import columns_of, holds_codes, keeping_spelling, spellings_of
@@ -135,7 +136,7 @@ def _without_null_type(arrow: pa.Table) -> pa.Table:
 def _declared(schema: pa.Schema) -> frozenset[str]:
     stored = (schema.pandas_metadata or {}).get("columns", ())
     names = [str(column["name"]) for column in stored if column["pandas_type"] == "categorical"]
-    names += [column.name for column in schema if pa.types.is_dictionary(column.type)]
+    names += [c.name for c in schema if pa.types.is_dictionary(c.type) and c.metadata != PLAIN_TEXT]
     return frozenset(map(fold, names))
 
 

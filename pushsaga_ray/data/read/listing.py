@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from pyarrow import parquet
 from pushsaga_ray import remote
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read import delimited
+from pushsaga_ray.data.read.arrow_types import read_with_dictionaries
 from pushsaga_ray.data.read.cells import is_text
 from pushsaga_ray.data.read.files import File, list_files
 from pushsaga_ray.data.read.hive import Partition, partitions, with_partition
@@ -49,7 +51,9 @@ class RowGroups(FileChunk):
             return parquet.ParquetFile(stream).read_row_groups(self.groups)
 
     def read(self, options: ReadOptions) -> pa.Table:
-        return self.completed(self.stored())
+        with _opened(self.file, "Parquet") as stream:
+            stored = read_with_dictionaries(partial(parquet.ParquetFile, stream), self.groups)
+        return self.completed(stored)
 
     def completed(self, stored: pa.Table) -> pa.Table:
         for key in reversed(list(self.partition)):
