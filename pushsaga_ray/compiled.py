@@ -21,7 +21,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.dispatcher import Dispatcher
-from numba.core.types import Type
+from numba.core.types import Float, Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic, overload_method, register_jitable
 
@@ -163,7 +163,7 @@ def call(_: object, address: Type, which: Type, a: Type, b: Type) -> tuple[Signa
 
 
 @intrinsic
-def fma(_: object, a: Type, b: Type, c: Type) -> tuple[Signature, object]:
+def fma(_: object, a: Type, b: Type, c: Float) -> tuple[Signature, object]:
     """ab + c in the precision of c, rounded once where the processor can.
 
     Left to the compiler, a loop's vector part and its remainder might be fused differently.

@@ -142,6 +142,7 @@ def modules_after(code):
     return set(done.stdout.split())
 
 
+@pytest.mark.slow
 def test_an_input_error_imports_nothing_heavy():
     loaded = modules_after("from pushsaga_ray.cli import main; main(['run', '--nodes', '0'])")
     assert not loaded & {"ray", "numba", "scipy", "torch", "pandas", "matplotlib"}
@@ -152,6 +153,7 @@ def test_a_missing_file_is_found_before_the_compiler_is_imported():
     assert not loaded & {"ray", "numba"}
 
 
+@pytest.mark.slow
 def test_a_linear_run_without_actors_imports_only_what_it_needs():
     loaded = modules_after("import pushsaga_ray as ps; ps.run(actors='none', epochs=1, quiet=True)")
     assert "numba" in loaded and not loaded & {"ray", "torch", "pandas", "matplotlib", "sklearn"}

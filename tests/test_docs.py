@@ -22,6 +22,7 @@ def run_blocks(page):
     return printed
 
 
+@pytest.mark.slow
 def test_the_several_sites_page_gives_the_pooled_model():
     printed = run_blocks(page := ROOT / "docs/several-sites.md")
     assert re.search(r"^balanced +no", printed, re.M) and "Converged" in printed
@@ -40,6 +41,7 @@ def test_the_own_method_page_leads_to_the_comparison_figure():
     assert "HeavyBall(beta=0.5)" in Path("runs/comparison/comparison.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_links_page_reaches_the_optimum_on_every_kind_of_link():
     assert run_blocks(ROOT / "docs/links.md").count("Converged") == 4
     assert "What the links cost" in Path("runs/links.html").read_text()

@@ -32,6 +32,7 @@ def test_a_cell_stays_in_its_line_of_a_table():
     assert text_table([{"a": "x\ny", "b": 1}]) == "a     b\nx\\ny  1"
 
 
+@pytest.mark.slow
 def test_only_a_piped_prediction_keeps_its_labels_bytes(pushsaga, monkeypatch):
     X, y = rows()
     lines = [
@@ -55,6 +56,7 @@ def test_a_graphs_node_names_are_spelled_out(pushsaga):
     assert code == 2 and r"a\x1b[31m" in err and not CONTROL.search(err)
 
 
+@pytest.mark.slow
 def test_a_jobs_resume_hint_names_the_cluster_of_its_environment(monkeypatch, no_report):
     def interrupt(row):
         monkeypatch.setenv("RAY_ADDRESS", "127.0.0.1:6379")  # only now, so that no Ray is needed

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from pushsaga_ray import remote
 from pushsaga_ray.cluster.datasets import is_dataset, listing_of_dataset
@@ -26,6 +26,8 @@ from pushsaga_ray.graphs.weights import doubly_stochastic, with_note_on_unused
 from pushsaga_ray.specs import PlacementSpec
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from pushsaga_ray.node.job import Job
     from pushsaga_ray.node.problem import Problem
 
@@ -156,7 +158,7 @@ def selection_of(s: Settings) -> Selection:
 
 def load_pool(s: Settings) -> Pool:
     test = _test_data(s) if is_dataset(s.test_data) else s.test_data
-    return Pool.load(s.source, selection_of(s), test, s.sample_weight)
+    return Pool.load(s.source, selection_of(s), test, cast("ArrayLike | None", s.sample_weight))
 
 
 def load_data(s: Settings) -> Pool | Listed:

@@ -46,7 +46,7 @@ class Share(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Parts:
+class Parts(Source):
     train: Sequence[Part]
     tests: Sequence[object]
     """For each node: a part, any other data, or None."""

@@ -63,6 +63,12 @@ class NodeSums:
         parts = [_fit(part, self._scores(part, z), in_full) for part in _parts(self.train)]
         return Fit(*np.sum(parts, 0))
 
+    def arrangements(self, trials: float) -> float:
+        """The logarithms of the binomial coefficients, if all nodes together have these trials."""
+        n = trials * self.train.weights.astype(float)
+        k = n * self.train.labels
+        return float(-np.sum(np.log1p(n) + special.betaln(k + 1, n - k + 1)))
+
     def constant(self, level: Array) -> tuple[float, Array, Array]:
         """The deviance of a model with only this intercept, and the cost's derivatives in it."""
         deviance, gradient, hessian = 0.0, 0 * level, np.zeros((len(level), len(level)))

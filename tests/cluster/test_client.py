@@ -16,6 +16,8 @@ from pushsaga_ray.tuning.result import SweepResult
 from pushsaga_ray.tuning.sweep import _Search
 from tests.helpers import rows, train, wait_until
 
+pytestmark = pytest.mark.slow
+
 NO_SERVER = ConnectionAbortedError("RuntimeError: Starting Ray client server failed.")
 ZOMBIE = ConnectionAbortedError("psutil.ZombieProcess: PID still exists but it's a zombie")
 

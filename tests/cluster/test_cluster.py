@@ -15,6 +15,8 @@ from ray.autoscaler._private.util import prepare_config, validate_config
 import pushsaga_ray as ps
 from tests.helpers import PUSHSAGA, ROOT, assert_same_run, in_namespaces, train
 
+pytestmark = pytest.mark.slow
+
 FLAGS = "--classes 3,8 --train-size 60 --nodes 2 --epochs 2"
 PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"
 

@@ -12,6 +12,8 @@ import pushsaga_ray as ps
 from pushsaga_ray.cluster import connection, internals
 from tests.helpers import ROOT, in_namespaces, train
 
+pytestmark = pytest.mark.slow
+
 
 def python(code, **environment):
     command = [sys.executable, "-c", code]

@@ -25,6 +25,8 @@ from pushsaga_ray.storage.folder import Folder
 from tests.cluster.test_recovery import RUN, disturb
 from tests.helpers import assert_same_run, train, wait_until
 
+pytestmark = pytest.mark.slow
+
 ROOMY = {"memory": 2**31, "object_store_memory": 10**8}
 QUICK_TO_NOTICE = {"health_check_initial_delay_ms": 0, "health_check_period_ms": 300}
 

@@ -9,7 +9,11 @@ import os
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.helpers import in_namespaces
+
+pytestmark = pytest.mark.slow
 
 BLOCKER = """
 import os, socket, sys

@@ -18,6 +18,8 @@ from pushsaga_ray.cluster.connection import connected
 from pushsaga_ray.cluster.workers import RayWorkers
 from tests.helpers import assert_same_run, train, wait_until
 
+pytestmark = pytest.mark.slow
+
 RUN = {"classes": (3, 8), "train_size": 90, "nodes": 3, "topology": "ring", "epochs": 6}
 ROUNDS_AN_EPOCH = 30
 

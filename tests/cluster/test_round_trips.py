@@ -8,6 +8,8 @@ import pushsaga_ray as ps
 from pushsaga_ray.node.queries import Call
 from tests.helpers import rows, started
 
+pytestmark = pytest.mark.slow
+
 RUN = {"data": rows(8), "nodes": 4, "step_size": 0.1, "actors": 2, "cpus_per_actor": 0}
 
 

@@ -14,6 +14,7 @@ from tools.generate import FILES
 
 
 @pytest.mark.parametrize("path", FILES)
+@pytest.mark.slow
 def test_a_generated_file_is_fresh(path):
     assert (ROOT / path).read_text("utf-8") == FILES[path](), "run make generate"
 

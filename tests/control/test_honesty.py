@@ -126,6 +126,7 @@ def test_a_long_ring_has_a_row_every_thousand_rounds_and_ends():
     assert result.history["round"].diff().max() <= 1010
 
 
+@pytest.mark.slow
 def test_a_slow_run_shows_progress_and_answers_ctrl_c():
     options = "--nodes 160 --topology ring --actors none --precondition on --epochs 100000000"
     with subprocess.Popen(

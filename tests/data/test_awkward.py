@@ -132,6 +132,7 @@ def test_a_code_page_is_guessed_aloud_or_given(encoding, words):
         fitted(content, encoding="cyrillik")
 
 
+@pytest.mark.slow
 def test_predictions_are_utf8_in_an_ascii_locale():
     fitted("x,y\n1,Zoë\n2,Ann\n3,Zoë\n", out="run")
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

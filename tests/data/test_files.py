@@ -207,6 +207,7 @@ def test_idx_folders_and_npz_agree_and_truncation_is_found(folder, ending):
         train(data="set")
 
 
+@pytest.mark.slow
 def test_a_network_gets_pixels_centred_on_one_mean():
     X, y = np.random.default_rng(0).integers(0, 256, (20, 3, 3)), np.arange(20) % 2
     write_idx(Path("set/train-images-idx3-ubyte"), X)

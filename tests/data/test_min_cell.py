@@ -124,6 +124,7 @@ def test_nothing_rare_leaves_a_node(sites, sent, tmp_path, options):
     assert secrets_in(sent, tmp_path / "run") == set()
 
 
+@pytest.mark.slow
 def test_nothing_rare_leaves_an_actor(sites, no_report, kept_actors, monkeypatch, tmp_path):
     import ray
 

@@ -51,6 +51,7 @@ def test_gradients_and_bytes_are_counted_as_they_happen():
 
 
 @pytest.mark.parametrize("transport", ["refs", "direct"])
+@pytest.mark.slow
 def test_a_class_from_a_notebook_with_rounds_that_differ_runs_on_actors(kept_actors, transport):
     class Mine(LocalSteps):
         pass
@@ -178,6 +179,7 @@ class Peeks(Descent):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_check_method_finds_the_fault(kept_actors, no_report, method, message):
     with pytest.raises(ps.InputError, match=message):
         ps.check_method(method, step_size=0.06, epochs=300, cpus_per_actor=0)

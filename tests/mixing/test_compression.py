@@ -99,6 +99,7 @@ def test_a_torch_module_and_a_method_of_the_users_own_are_compressed_too():
 
 @pytest.mark.parametrize(("compress", "packed"), [("int8", 29), ("int4", 19), ("top-k:0.1", 15)])
 @pytest.mark.parametrize("transport", ["refs", "direct"])
+@pytest.mark.slow
 def test_the_bytes_counted_are_those_that_reach_the_actors(
     compress, packed, transport, kept_actors
 ):
@@ -134,6 +135,7 @@ def test_the_bytes_counted_are_those_that_reach_the_actors(
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_resume_on_actors_gives_the_same_bits(options, transport, kept_actors, no_report):
     train(**RUN | options | {"epochs": 2}, out="run")
     placement = {"actors": 3, "transport": transport, "cpus_per_actor": 0}

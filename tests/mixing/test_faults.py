@@ -120,6 +120,7 @@ def test_a_method_of_the_users_own_meets_the_same_faults():
     [({}, "refs"), ({"update": "atc"}, "direct"), ({"algorithm": "push-sarah"}, "direct")],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_resume_on_actors_gives_the_same_bits(options, transport, kept_actors, no_report):
     train(**RUN | {"epochs": 2}, **ALL, **options, out="run")
     placement = {"actors": 3, "transport": transport, "cpus_per_actor": 0}

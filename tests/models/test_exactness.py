@@ -71,6 +71,7 @@ def test_uneven_shards_over_an_unbalanced_graph_give_the_same_model(table):
     assert np.abs(result.predict_proba(frame) - scikit_learns(frame, target)).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_the_driver_never_opens_a_shard():
     write_sites(load_wine(as_frame=True).frame, "target")
     script = """
@@ -111,6 +112,7 @@ def test_shards_that_disagree_on_a_column_are_refused():
         train(shards="*.csv")
 
 
+@pytest.mark.slow
 def test_the_papers_mnist_problem(real_data):
     problem = {"data": real_data / "mnist", "classes": (2, 6), "train_size": 12000, "nodes": 16}
     problem |= {"preprocess": "unit-norm", "step_size": 4.16}

@@ -93,6 +93,7 @@ def bucket(store, request):
     return store.uri(request.node.name)
 
 
+@pytest.mark.slow
 def test_a_passing_503_is_tried_again(store, bucket):
     train(**RUN, epochs=2, out=bucket)
     assert not any("HTTP_X_AMZ_COPY_SOURCE" in request for request in store.requests)
@@ -200,6 +201,16 @@ def opened(pushsaga, version):
     np.testing.assert_allclose(printed[1:, 1:].astype(float), kept[1:, 1:].astype(float))
     assert pushsaga("report", "run")[0] == 0
     return stored
+
+
+def test_a_stored_run_of_format_3_opens_predicts_and_resumes(pushsaga):
+    """Its preconditioner has two levels, which no earlier format holds."""
+    stored = opened(pushsaga, 3)
+    assert (stored.epochs, stored.preconditioned) == (6, True) and len(stored.coefficients) > 200
+    resumed = ps.resume("run", epochs=500, tolerance=1e-12, quiet=True)
+    for now, then in zip(resumed.record.metrics, stored.record.metrics, strict=False):
+        assert now.items() >= then.items()
+    assert resumed.status == "converged" and not resumed.history.gap.max() > stored.history.gap[0]
 
 
 def test_a_stored_run_of_format_2_opens_predicts_and_resumes(pushsaga):

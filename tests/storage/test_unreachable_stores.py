@@ -73,6 +73,7 @@ def test_a_silent_store_is_given_up(uri, silent, monkeypatch):
 
 
 @STORES
+@pytest.mark.slow
 def test_ctrl_c_ends_the_wait_for_a_store(uri, silent):
     command = [*PUSHSAGA, "run", "--out", uri.format(silent.getsockname()[1])]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:

@@ -20,6 +20,8 @@ import pushsaga_ray as ps
 from pushsaga_ray.config.inputs import Inputs
 from tests.helpers import ROOT, assert_same_run, rows, train
 
+pytestmark = pytest.mark.slow
+
 X, Y = rows(48, 6, 3)
 SMALL = {"nodes": 3, "batch_size": 4, "epochs": 2, "threads": 1, "dtype": "float64"}
 SMALL |= {"step_size": 0.1, "preprocess": "none"}

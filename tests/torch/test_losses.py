@@ -13,6 +13,8 @@ import pushsaga_ray as ps
 from pushsaga_ray.node.queries import Snapshot
 from tests.helpers import rows, started, train
 
+pytestmark = pytest.mark.slow
+
 X, THREE = rows(41, 5, 3)
 TWO, VALUES = (THREE > 0).astype(int), X[:, 0] + X[:, 1] ** 2
 SIGNS, ONE_HOT = 2 * TWO - 1, np.eye(3)[THREE]

@@ -17,7 +17,10 @@ import pushsaga_ray as ps
 from pushsaga_ray.data.read import streams
 from tests.helpers import assert_same_run, rows, started, train
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:None of the inputs")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:None of the inputs"),
+]
 
 X, Y = rows(24, 5, 3)
 SMALL = {"data": (X, Y), "epochs": 3, "step_size": 0.3, "dtype": "float64", "preprocess": "none"}

@@ -20,6 +20,8 @@ from pushsaga_ray.node.block import Block
 from pushsaga_ray.node.queries import Call, Snapshot
 from tests.helpers import assert_same_run, rows, started, train
 
+pytestmark = pytest.mark.slow
+
 X, Y = rows(48, 5, 3)
 SMALL = {"data": (X, Y), "preprocess": "none", "partition": "contiguous", "batch_size": 8}
 SMALL |= {"epochs": 3, "threads": 1, "dtype": "float64"}

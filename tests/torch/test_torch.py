@@ -9,6 +9,8 @@ from torch.utils.data import TensorDataset
 import pushsaga_ray as ps
 from tests.helpers import assert_same_run, rows, train
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"data": rows(48, 5, 3), "nodes": 3, "topology": "ring", "epochs": 2, "step_size": 0.1}
 
 

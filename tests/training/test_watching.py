@@ -23,6 +23,7 @@ def test_a_callback_that_fails_loses_no_training():
     assert seen == [5, 6]
 
 
+@pytest.mark.slow
 def test_tensorboard_reads_each_row_once_after_a_resume():
     reader = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     train(**SMALL | {"epochs": 2}, out="run", tensorboard=True)

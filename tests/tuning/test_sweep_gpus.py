@@ -11,6 +11,8 @@ import pushsaga_ray as ps
 from pushsaga_ray.cluster.connection import connected
 from tests.helpers import rows
 
+pytestmark = pytest.mark.slow
+
 torch = pytest.importorskip("torch")
 
 

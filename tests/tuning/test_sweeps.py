@@ -22,6 +22,8 @@ from pushsaga_ray.tuning.space import expand
 from pushsaga_ray.tuning.sweep import _Search
 from tests.helpers import rows, train, wait_until
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"classes": (3, 8), "train_size": 120, "nodes": 4}
 MODULE = """
 import pushsaga_ray as ps

@@ -292,7 +292,9 @@ class _Body:
             threads = min(pa.cpu_count(), _MOST_THREADS)
             for content, count, known, cells in ahead(self._tried, calls, threads):
                 lines = np.arange(line, line + count)
-                if (every - known) & texts:  # a column has turned out as text in the meantime
+                if (
+                    every.difference(known) & texts
+                ):  # a column has turned out as text in the meantime
                     cells = self._regular(content, count, every)
                 if not cells:
                     lines, cells = self._irregular(content.decode(), line)
