@@ -16,6 +16,7 @@ _HOMES = {
     "config.settings": ("Settings",),
     "errors": ("PushSagaError", "InputError", "RunError", "Interrupted"),
     "methods.method": ("Method",),
+    "costs.cost": ("Cost",),
     "mixing.requests": ("push", "pull", "average"),
     "methods.penalty": ("Penalty",),
     "mixing.compressors": ("Compressor",),

@@ -22,7 +22,7 @@ from pushsaga_ray.results.result import Result
 from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.lock import locked
-from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, Record, read_config
+from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, Record, read_config, read_trace
 
 Location = str | os.PathLike[str]
 
@@ -58,6 +58,8 @@ def resume(folder: Location, /, **options: object) -> Result:
             raise fixed_on_resume(flag(name), os.fspath(folder), f"{flag(name)} ...")
     if "batch_size" not in stored:  # only a preconditioned run leaves it open; --epochs keeps it so
         stored["precondition"] = "on"
+    if "init" not in options and _run_folder(folder).names("checkpoint"):
+        stored.pop("init", None)  # the checkpoint is further on
     if options.get("actors") == "none":
         stored.pop("pin", None)
     return execute(Settings.create(**stored | options | {"out": folder}), resuming=True)
@@ -76,7 +78,12 @@ def load(folder: Location, /, **objects: object) -> Result:
     needed.pop("arguments", None)
     if ":" in needed.get("algorithm", ""):
         del needed["algorithm"]  # a trained model does not need the method's code
-    return Result(record, Model.load(place, Settings.create(**needed | objects)), place.location)
+    if "costs" in record.config:
+        needed["costs"] = ()  # nor those of the costs
+    if record.config.get("shards") == PYTHON_OBJECT:
+        needed.pop("min_cell", None)
+    model = Model.load(place, Settings.create(**needed | objects))
+    return Result(record, model, place.location, read_trace(place))
 
 
 def execute(

@@ -289,6 +289,7 @@ _LISTS = {
     "categorical": "COLUMN",
     "missing": "TEXT",
     "classes": "LABEL",
+    "record": "KEY",
     "pin": "NODE=HOST",
     "reference": "COLUMN=VALUE",
     "arguments": "NAME=VALUE",

@@ -5,14 +5,19 @@ from typing import Literal, NotRequired, TypedDict
 Status = Literal["converged", "finished", "stalled", "stopped", "diverged", "interrupted"]
 
 
-class Row(TypedDict):
-    epoch: int
-    round: int
+class Figures(TypedDict):
+    """Of a point."""
+
     objective: float
     gap: float | None
     gradient_norm: float
     consensus_error: float
     test_accuracy: float | None
+
+
+class Row(Figures):
+    epoch: int
+    round: int
     seconds: float
     bytes_sent: int
     gradient_evaluations: int

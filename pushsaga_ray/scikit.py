@@ -136,7 +136,7 @@ class _PushSAGA(BaseEstimator):
             raise AttributeError("Under unit-norm the model is not linear in the raw features.")
         z = self.result_.model.z.reshape(-1, encoder.width)
         z = z[0] if isinstance(self, RegressorMixin) else z
-        coefficients = z[..., :-1] / encoder.scale
+        coefficients = z[..., : len(encoder.scale)] / encoder.scale
         return coefficients, z[..., -1] * encoder.constant - coefficients @ encoder.centre
 
 

@@ -116,22 +116,27 @@ class Session:
             problem.graph,
             problem.data.encoder.schema.classes,
         )
-        slow = graph_note(self.driver.controller.stopping.graph_rounds)
+        slow = graph_note(problem, self.driver.controller.policy.graph_rounds)
         for note in filter(None, [*problem.data.notes, *problem.notes, placement.note, slow]):
             self._reporter.note(note)
-        epoch = self.driver.progress.epoch
+        epoch, k = self.driver.progress.epoch, self.driver.progress.round
+        if k and settings.rounds is not None and k >= settings.rounds:
+            self._reporter.say(f"The run is at round {k}. To go on, give a larger --rounds.")
         if epoch and settings.epochs is not None and epoch >= settings.epochs:
             self._reporter.say(f"The run is at epoch {epoch}. To go on, give a larger --epochs.")
         self._reporter.say(
             "Preconditioned " * settings.is_preconditioned
             + settings.method.title
             + f" ({settings.update})" * (Feature.FIXED_ROUND in problem.method.features)
-            + f" on {problem.rows.sum():,} rows, "
+            + f" on {problem.rows.sum():,} {'rows' if settings.costs is None else 'terms'}, "
             + (f"{len(classes)} classes, " if classes else "")
             + f"{problem.model.size:,} parameters; "
             + f"{counted(graph.nodes, 'node')} and {counted(graph.edges, 'link')}"
             + f"{'' if graph.is_balanced else ' (not balanced)'}, {placement}."
         )
+        if Feature.TREES in problem.method.features:
+            root, depth = problem.links.trees.root, problem.links.trees.depth
+            self._reporter.say(f"The root is {graph.names[root]}, and the trees' depth is {depth}.")
 
     def _open_folder(self) -> None:
         """Only now, with all input found good, is an earlier run in the folder replaced."""
@@ -181,7 +186,7 @@ class Session:
         arithmetic = progress.round * (work_a_round(driver.problem) * 1e-9 + 2e-5)
         left = seconds_left(progress.seconds, driver.share_done) or 0
         settings = self._settings
-        stays_apart = settings.shards or settings.pin
+        stays_apart = settings.has_site_files or settings.pin
         may_pack = settings.actors != "auto" and not (settings.kind.splits_a_node or stays_apart)
         if may_pack and progress.seconds > 10 * arithmetic and progress.seconds + left > 60:
             self._has_hinted = True

@@ -9,6 +9,7 @@ Order = Literal["cta", "atc"]
 
 @dataclass(frozen=True)
 class ControlSpec:
+    policy: Literal["plain", "preconditioned", "tree"]
     is_preconditioned: bool
     is_exact: bool
     """Whether the method, its step and the links reach the optimum at a linear rate."""
@@ -20,7 +21,8 @@ class ControlSpec:
     is_cosine: bool
     chooses_batches: bool
     epochs: int | None
-    """None for no limit."""
+    rounds: int | None
+    """None for no limit. A run ends at whichever comes first."""
     tolerance: float
     """0 for none."""
     is_relative: bool
@@ -30,6 +32,14 @@ class ControlSpec:
     """Whether a preconditioned run may space the rows of metrics as it likes."""
     optimum: Literal["before", "after", "never"]
     """When F* is found. After a preconditioned run it is one Newton step away."""
+
+    @property
+    def is_open(self) -> bool:
+        return self.epochs is None and self.rounds is None
+
+    def is_over(self, epochs: int, rounds: int) -> bool:
+        limits = (self.epochs, epochs), (self.rounds, rounds)
+        return any(limit is not None and done >= limit for limit, done in limits)
 
 
 @dataclass(frozen=True)

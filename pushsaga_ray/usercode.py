@@ -62,7 +62,11 @@ class Shipment:
         for spec in (value for value in code if isinstance(value, str)):
             with contextlib.suppress(PushSagaError):  # whoever needs it will say so
                 imported(spec, "")
-        if all(isinstance(value, int | float | list | tuple | dict | None) for value in code):
+        items = [v for value in code if isinstance(value, tuple) for v in value[:1]]
+        plain = int | float | str | list | tuple | dict | None
+        if not any(isinstance(value, str) for value in code) and all(
+            isinstance(value, plain) for value in code + items
+        ):
             return cls({})
         return cls({str(root): _files(root, used) for root, used in _loaded().items()})
 

@@ -10,7 +10,17 @@ PACKAGE = ROOT / "pushsaga_ray"
 ORDER = (
     *("arrays", "errors", "features", "specs", "metrics", "text", "usercode", "compiled"),
     *("remote", "threads", "draws", "observers", "progress", "graphs", "data", "models", "mixing"),
-    *("gradients", "methods", "node", "control", "training", "torch", "inference", "storage"),
+    *(
+        "gradients",
+        "methods",
+        "node",
+        "control",
+        "training",
+        "costs",
+        "torch",
+        "inference",
+        "storage",
+    ),
     *("reports", "cluster", "config", "results", "session", "api", "analysis", "checks"),
     *("scikit", "tuning", "paper", "cli", "__main__"),
 )

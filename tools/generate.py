@@ -48,6 +48,7 @@ def compatibility() -> Iterator[str]:
     yield "| option | needs | which is |\n| --- | --- | --- |"
     parts = {name: ps.Settings.create(model=name).kind.features for name in BUILT_IN_MODELS}
     parts["package.module:factory"] = ps.Settings.create(model="a:b").kind.features
+    parts["costs=[...]"] = ps.Settings.create(costs=()).kind.features
     parts |= {name: method.features for name, method in METHODS.items()}
     for need in NEEDS:
         for feature in (feature for feature in Feature if feature in need.features):

@@ -83,6 +83,9 @@ class RayLauncher:
         if not self._on_ray or usable(self._wanted, self._capacity):
             memory.require_room(problem, self._capacity.memory)
 
+    def driver_memory(self) -> float:
+        return this_machine().memory
+
     def close(self) -> None:
         self._has_started = False
         self._ray.close()

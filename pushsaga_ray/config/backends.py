@@ -36,6 +36,8 @@ class Kind(NamedTuple):
 
 def kind_of(options: "Options") -> Kind:
     model = options.model
+    if options.costs is not None:
+        return _costs()
     if isinstance(model, Family):
         return _linear(model)
     if not (isinstance(model, str) and model in BUILT_IN_MODELS):
@@ -50,7 +52,8 @@ def _linear(family: Family | None) -> Kind:
         return CompiledBackend.linear(encoder, family)
 
     bounded = {Feature.BOUNDED} if family is None or family is GAUSSIAN else set()
-    return Kind({Feature.CONVEX, Feature.COMPILED} | bounded, family is None, backend, family)
+    features = {Feature.CONVEX, Feature.COMPILED, Feature.ROWS, Feature.SMOOTH} | bounded
+    return Kind(features, family is None, backend, family)
 
 
 def _network(options: "Options") -> Kind:
@@ -59,7 +62,16 @@ def _network(options: "Options") -> Kind:
 
         return CompiledBackend.network(encoder, options.hidden, options.activation == "relu")
 
-    return Kind({Feature.NETWORK, Feature.COMPILED}, True, backend)
+    return Kind({Feature.NETWORK, Feature.COMPILED, Feature.ROWS}, True, backend)
+
+
+def _costs() -> Kind:
+    def backend(encoder: "Encoder", stored: Mapping[str, Array]) -> "Backend":
+        from pushsaga_ray.costs.backend import CostBackend
+
+        return CostBackend(encoder.width)
+
+    return Kind({Feature.SMOOTH}, False, backend)
 
 
 def _module(o: "Options") -> Kind:
@@ -80,5 +92,5 @@ def _module(o: "Options") -> Kind:
     words = ("mse", "l1", "huber", "poisson", "gaussian", "triplet")
     regresses = any(word in name for word in words) or o.loss == "mse"
     classifies = not regresses if o.task is None else o.task == "classification"
-    features = {Feature.NETWORK, Feature.MODULE}
+    features = {Feature.NETWORK, Feature.MODULE, Feature.ROWS}
     return Kind(features, classifies, backend, None, True, 450e6, True, sendable)

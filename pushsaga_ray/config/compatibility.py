@@ -26,7 +26,39 @@ class Need(NamedTuple):
     """Whether settings that only describe a model, or the shared part of a sweep, may lack it."""
 
 
+_OF_ROWS = (
+    *("data", "shards", "test_data", "target", "classes", "sample_weight", "weights", "drop"),
+    *("class_weight", "train_size", "test_fraction", "min_cell"),
+)
+
+
+def _names_rows(s: "Settings") -> bool:
+    values = (value for name, value in s if name in _OF_ROWS)
+    is_given = any(not isinstance(v, int | float | tuple | None) or v for v in values)
+    return is_given or s.model != "logistic" or s.partition != "iid"
+
+
 NEEDS = (
+    Need(
+        "--data, --shards, --model, --partition",
+        _names_rows,
+        {Feature.ROWS},
+        "costs take the place of data and a model. Leave out data, shards, model, partition, and "
+        "the options that choose or weigh rows.",
+    ),
+    Need(
+        "--no-intercept",
+        lambda s: not s.intercept and s.costs is None,
+        {Feature.CONVEX},
+        "--no-intercept is for linear models.",
+    ),
+    Need(
+        "--algorithm tree-saga",
+        lambda s: s.is_on_trees,
+        {Feature.SMOOTH},
+        "tree-saga is for linear models and for costs of your own. For a network, use "
+        "--algorithm sgp, saddopt or push-saga.",
+    ),
     Need(
         "--offset, --exposure",
         lambda s: (s.offset, s.exposure) != (None, None),
@@ -181,10 +213,10 @@ CONFLICTS: dict[str, Test] = {
         bool(s.train_size) + (s.test_data is not None) + bool(s.test_fraction) > 1
     ),
     "--tolerance 0 never stops. Give --epochs too.": lambda s: (
-        s.is_convex and s.tolerance == 0 and s.epochs is None
+        s.is_convex and s.tolerance == 0 and s.is_open
     ),
     "A decaying step converges slowly. Give --epochs or --tolerance with --step-decay.": lambda s: (
-        s.is_convex and s.step_decay != "none" and (s.epochs, s.tolerance) == (None, None)
+        s.is_convex and s.step_decay != "none" and s.is_open and s.tolerance is None
     ),
     "--momentum needs --optimizer momentum or adamw.": lambda s: (
         s.momentum is not None and s.optimizer not in OPTIMIZERS[1:]
@@ -193,7 +225,7 @@ CONFLICTS: dict[str, Test] = {
         s.weight_decay is not None and s.optimizer not in OPTIMIZERS
     ),
     "--schedule and --warmup need --epochs.": lambda s: (
-        s.is_convex and s.epochs is None and (s.warmup or s.schedule != "constant")
+        s.is_convex and s.is_open and (s.warmup or s.schedule != "constant")
     ),
     "--step-size theory, --schedule and --warmup are for the plain method. Leave out "
     "--precondition on.": lambda s: (
@@ -216,6 +248,13 @@ CONFLICTS: dict[str, Test] = {
     "--compress sends differences, so a receiver must hear every message in its round. It cannot "
     "go with --link-loss, --link-use, --link-delay or --node-use.": lambda s: (
         s.compress != "none" and (_is_late(s) or s.link_loss or s.link_use < 1)
+    ),
+    "tree-saga sends the newest values whole, and keeps the last that a node heard. It cannot go "
+    "with --compress, --link-delay, --node-use or --no-loss-protection.": lambda s: (
+        s.is_on_trees and (s.compress != "none" or _is_late(s) or not s.loss_protection)
+    ),
+    "--reference moves a category into the intercept. Leave out --no-intercept.": lambda s: (
+        s.reference and not s.intercept
     ),
     "--actors none runs without Ray, so it cannot use --address or --pin.": lambda s: (
         s.actors == "none" and (s.address or s.pin)

@@ -1,5 +1,6 @@
 """The graph and the rows of a run. Nothing compiled is imported, so errors come at once."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -10,6 +11,9 @@ from pushsaga_ray import remote
 from pushsaga_ray.cluster.datasets import is_dataset, listing_of_dataset
 from pushsaga_ray.config.compatibility import require_compatible, require_fit_for_parts
 from pushsaga_ray.config.settings import Settings
+from pushsaga_ray.config.start import given_start
+from pushsaga_ray.costs.calls import NodeCost
+from pushsaga_ray.costs.checks import require_consistent, size_of
 from pushsaga_ray.data.options import LATEST, RULES, ReadOptions
 from pushsaga_ray.data.partition import partition
 from pushsaga_ray.data.pool import Pool
@@ -35,6 +39,7 @@ DECIDED_BY = (
     *("data", "target", "drop", "categorical", "missing", "header", "classes", "train_size"),
     *("offset", "exposure", "weights", "class_weight", "complete_rows", "min_count"),
     *("test_data", "test_fraction", "preprocess", "sample_weight", "model", "loss", "task"),
+    "intercept",
     *(
         "sheet",
         "encoding",
@@ -69,12 +74,16 @@ class Inputs:
     graph: Graph
     pool: Pool | None
     parts: list[Any]
-    """For each node, its rows of the pool or the path of its shard."""
+    """For each node, its rows of the pool, its shard, or its cost."""
     listed: Listed | None = None
 
     @classmethod
     def load(cls, settings: Settings, pool: Pool | Listed | None = None) -> "Inputs":
         """`pool` is what `load_data` gave for the same data."""
+        if (own := settings.costs if settings.shards is None else settings.shards) is not None and (
+            not settings.has_site_files
+        ):
+            return cls._in_memory(settings, list(own))
         if settings.shards is not None:
             paths = sources.shard_paths(settings.shards)
             for path in () if settings.address or settings.pin else paths.values():
@@ -91,6 +100,18 @@ class Inputs:
         parts = partition(settings.partition, pool.labels, graph.nodes, settings.seed)
         return cls(settings, graph, pool, parts)
 
+    @classmethod
+    def _in_memory(cls, s: Settings, parts: list[Any]) -> "Inputs":
+        """Each node's cost, or its rows."""
+        what = "shards" if s.costs is None else "costs"
+        if not parts or s.nodes not in (None, len(parts)):
+            nodes = f"{s.nodes} nodes" if s.nodes else "a run needs one for each node"
+            raise InputError(f"There are {len(parts)} {what}, but {nodes}.")
+        graph = graph_for(s.model_copy(update={"nodes": len(parts)}))
+        if s.costs is not None:
+            parts = _checked_costs(s)
+        return cls(s, graph, None, parts)
+
     def job(self) -> "Job":
         """This imports the compiled kernels."""
         from pushsaga_ray.config.resolve import resolve
@@ -106,6 +127,10 @@ class Inputs:
     def _source(self, selection: Selection) -> Source:
         if self.pool:
             return Dealt(self.pool, self.parts)
+        if self.settings.costs is not None:
+            from pushsaga_ray.costs.source import OwnCosts
+
+            return OwnCosts(self.parts)
         if not self.listed:
             return Shards(self.parts, selection, _test_data(self.settings))
         from pushsaga_ray.data.parts import Parts
@@ -120,12 +145,25 @@ class Inputs:
         return s.model_copy(update=absolute_paths({**dict(s), **problem.settled, "data": s.source}))
 
 
+def _checked_costs(s: Settings) -> list[NodeCost]:
+    size, costs = size_of(s.costs), [*itertools.starmap(NodeCost, enumerate(s.costs))]
+    starts = given_start(0 if s.init is None else s.init, len(costs), size)
+    for own in costs:
+        require_consistent(own, starts[own.node] if starts.ndim == 2 else starts)
+    if isinstance(s.step_size, str) or s.is_open:
+        raise InputError(
+            "Nothing is known of the curvature or the optimum of costs of your own. Give a step "
+            "and a length, as in step_size=0.01, rounds=1000."
+        )
+    return costs
+
+
 def placement_of(s: Settings) -> PlacementSpec:
     shared = {field.name for field in fields(PlacementSpec)} & Settings.model_fields.keys()
     return PlacementSpec(
         **{name: getattr(s, name) for name in shared - {"ports"}},
         ports=s.port_range,
-        keeps_rows_away=s.shards is not None,
+        keeps_rows_away=s.has_site_files,
         process_bytes=s.kind.process_bytes,
         splits_a_node=s.kind.splits_a_node,
         code=tuple(dict(s.without_data()).values()),
@@ -153,6 +191,7 @@ def selection_of(s: Settings) -> Selection:
         class_weight=s.class_weight,
         complete_rows=s.complete_rows,
         min_cell=s.min_cell,
+        intercept=s.intercept,
     )
 
 
@@ -201,6 +240,13 @@ def graph_for(settings: Settings, sites: Sequence[str] | None = None) -> Graph:
     advice = f"Use --algorithm {method.directed_twin}, which works on any strongly connected graph."
     if method.network == "single" and graph.nodes > 1:
         raise InputError(f"{settings.algorithm} runs on one node. {advice}")
+    if settings.is_on_trees:
+        if graph.period > 1:
+            raise InputError(
+                "tree-saga keeps one root and two fixed trees, so it needs a graph that is the "
+                f"same in every round. {advice}"
+            )
+        return graph
     if method.network == "balanced" or Feature.FIXED_ROUND not in method.features:
         graph = with_note_on_unused(graph, pulls=method.network != "balanced")
     if method.network != "balanced":
@@ -224,8 +270,9 @@ def absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
             continue
         if Path(value).expanduser().exists() or (name != "topology" and files.is_glob(str(value))):
             changed[name] = _absolute(value)
-    if shards := options.get("shards"):
-        patterns = [shards] if isinstance(shards, str | Path) else shards
+    shards = options.get("shards") or []
+    patterns = [shards] if isinstance(shards, str | Path) else shards
+    if patterns and isinstance(patterns[0], str | Path):
         changed["shards"] = [_absolute(pattern) for pattern in patterns]
     return changed
 

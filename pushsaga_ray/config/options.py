@@ -10,10 +10,11 @@ from pushsaga_ray.config.backends import BUILT_IN_MODELS
 from pushsaga_ray.config.parsing import (
     as_arguments,
     as_class_weight,
+    as_costs,
     as_list,
     as_pairs,
-    as_paths,
     as_references,
+    as_shards,
     as_text,
     as_word,
     named_or_code,
@@ -70,8 +71,11 @@ class Options(pydantic.BaseModel):
         "a folder, a glob or a URI of Parquet or CSV files; "
         "or a CSV, Parquet, Excel, Stata, SPSS, SAS, ARFF, LIBSVM or .npz file",
     )
-    shards: Annotated[str | list[str] | None, BeforeValidator(as_paths)] = _option(
-        None, "data", "a glob, in place of --data: one file a node, opened by that node alone"
+    shards: Annotated[Any, BeforeValidator(as_shards)] = _option(
+        None,
+        "data",
+        "a glob, in place of --data: one file a node, opened by that node alone; "
+        "in Python also a list with each node's (X, y) or DataFrame",
     )
     target: str | None = _option(None, "data", "the label column of a table")
     drop: Names = _option((), "data", "columns to leave out, such as ids")
@@ -127,6 +131,10 @@ class Options(pydantic.BaseModel):
         "model",
         "logistic, ridge, poisson, mlp, or package.module:factory for a torch module",
     )
+    costs: Annotated[Any, BeforeValidator(as_costs)] = _extra(
+        None, "python", "a `Cost` for each node, in place of data and a model"
+    )
+    intercept: bool = _extra(True, "model", "whether a linear model has one (default: yes)")
     loss: object = _option(None, "model", "for a torch module: cross-entropy (default) or mse")
     task: Annotated[Literal["classification", "regression"] | None, Word] = _option(
         None, "python", "for a torch module with a loss of its own (default: by the loss)"
@@ -234,6 +242,10 @@ class Options(pydantic.BaseModel):
     epochs: Annotated[int, Field(ge=0)] | None = _option(
         None, "method", "most epochs (default: until converged or stalled; 10 if not convex)"
     )
+    rounds: Annotated[int, Field(ge=0)] | None = _extra(
+        None, "method", "most rounds; all of them are run, unless --tolerance is given"
+    )
+    init: object = _extra(None, "python", "the first z: one for all nodes, or a row for each")
     tolerance: NonNegative | None = _option(
         None,
         "method",
@@ -287,6 +299,9 @@ class Options(pydantic.BaseModel):
     )
     tensorboard: bool = _extra(
         False, "output", "write the metrics to tensorboard/ in the run folder"
+    )
+    record: Names = _extra(
+        (), "output", "keep these keys of the nodes' state, such as z, after every round"
     )
     on_epoch: Callable[..., object] | None = _extra(
         None, "python", "is called with each row of the metrics; it returns True to stop the run"

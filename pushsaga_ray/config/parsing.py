@@ -7,8 +7,9 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
+from pushsaga_ray.costs.cost import Cost
 from pushsaga_ray.errors import InputError, brief, unknown
 
 
@@ -24,8 +25,32 @@ def as_text(value: object) -> object:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def as_paths(value: object) -> object:
-    return [as_text(v) for v in value] if isinstance(value, list | tuple) else as_text(value)
+def as_shards(value: object) -> object:
+    """A glob, a list of globs, or a list of data in memory."""
+    if value is None or isinstance(as_text(value), str):
+        return as_text(value)
+    shards = [as_text(v) for v in value] if isinstance(value, list | tuple) else []
+    kinds = {isinstance(v, str) for v in shards}
+    is_data = all(isinstance(v, list | tuple) or not hasattr(v, "dtype") for v in shards)
+    if len(kinds) != 1 or not is_data or any(isinstance(v, int | float | None) for v in shards):
+        raise InputError(
+            "--shards takes a glob, a list of files, or a list with each node's (X, y) or "
+            f"DataFrame; got {brief(value)}. Rows that are to be dealt out go in --data."
+        )
+    return shards
+
+
+def as_costs(value: object) -> object:
+    if value is None:
+        return None
+    if not isinstance(value, Iterable) or isinstance(value, str):
+        raise InputError(f"costs must be a list with a ps.Cost for each node; got {brief(value)}.")
+    costs = tuple(value)
+    for node, cost in enumerate(costs):
+        if not isinstance(cost, Cost):
+            got = f"the class {cost.__name__}" if isinstance(cost, type) else type(cost).__name__
+            raise InputError(f"costs[{node}] must be an instance of a ps.Cost; got {got}.")
+    return costs
 
 
 def as_word(value: object) -> object:

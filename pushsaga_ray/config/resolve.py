@@ -1,5 +1,7 @@
 """The one step that settles what the options leave open, and gives each part its spec."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Literal
@@ -8,11 +10,15 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.config.settings import NETWORK_EPOCHS, Settings
+from pushsaga_ray.config.start import given_start
 from pushsaga_ray.control.step_rule import StepRule, faster_order
+from pushsaga_ray.control.tree.rounds import on_trees
 from pushsaga_ray.data.read import sources
 from pushsaga_ray.data.site import Description
 from pushsaga_ray.data.terms import references
+from pushsaga_ray.errors import InputError
 from pushsaga_ray.features import Feature
+from pushsaga_ray.gradients.state import State
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.spectrum import stationary
 from pushsaga_ray.methods.direction import Direction
@@ -20,6 +26,7 @@ from pushsaga_ray.methods.preconditioner import Preconditioned
 from pushsaga_ray.methods.proximal import Lasso
 from pushsaga_ray.mixing.compressors import compressor_of
 from pushsaga_ray.mixing.links import Links
+from pushsaga_ray.node.gossip import by_gossip
 from pushsaga_ray.node.problem import Problem
 from pushsaga_ray.specs import ControlSpec, InferenceSpec, Order
 
@@ -27,6 +34,8 @@ DIGITS_L2 = 1e-2
 """Larger than 1 / rows, so that a run on digits needs few rounds on any graph."""
 _QUICK_SOLVE = 200_000
 """The multiplications in a pass over the rows, up to which F* takes some milliseconds."""
+_WORK_A_ROUND = 1e6
+"""The multiplications that take about as long as the rest of a round on trees."""
 
 
 def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Problem:
@@ -34,8 +43,11 @@ def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Proble
     references(data.encoder.schema, s.reference, False)  # refuses a wrong one now
     backend, links = s.kind.backend(data.encoder, {}), _links(s, graph)
     data = backend.suited(data, may_unscale=s.preprocess is None)
-    dtype = s.dtype or ("float64" if s.is_convex else "float32")
+    is_network = Feature.NETWORK in s.kind.features
+    dtype = s.dtype or ("float32" if is_network else "float64")
     batch_size = s.batch_size or max(backend.batch_size(data, rows), s.min_cell)
+    if s.is_on_trees and s.is_preconditioned and not s.batch_size:
+        batch_size = max(_tree_batch_size(links, data, rows, backend.model.size), s.min_cell)
     l2, order, control = (
         _l2(s, data),
         _order(s, links),
@@ -55,8 +67,9 @@ def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Proble
         links=links,
         method=s.method,
         is_own_method=not isinstance(s.algorithm, str) or ":" in s.algorithm,
+        scheme=on_trees if s.is_on_trees else by_gossip,
         order=order,
-        direction=Preconditioned if s.is_preconditioned else Direction,
+        direction=Direction,
         direction_vectors=3 * s.has_optimizer,
         batch_size=batch_size,
         seed=s.seed,
@@ -75,8 +88,41 @@ def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Proble
             "epochs": control.epochs,
             "update": order,
         },
+        record=tuple(dict.fromkeys(s.record)),
     )
-    return problem if s.is_convex else _with_network_step(s, problem)
+    problem = replace(problem, direction=_direction(s, problem), start=_start(s, problem))
+    return _with_network_step(s, problem) if is_network else problem
+
+
+def _direction(s: Settings, problem: Problem) -> Callable[[State, int], Direction]:
+    """On trees only the root steps, and it has a direction of its own."""
+    if s.is_on_trees:
+        return Direction
+    if problem.penalty:
+        return partial(problem.penalty.direction, problem.penalized)
+    return Preconditioned if s.is_preconditioned else Direction
+
+
+def _start(s: Settings, problem: Problem) -> Array | None:
+    if s.init is None:
+        return None
+    has_intercept = s.is_convex and s.intercept
+    hint = " z is as in result.model.z" + ", with the intercept last" * has_intercept + "."
+    z = given_start(s.init, problem.graph.nodes, problem.model.size, hint * (s.costs is None))
+    if z.ndim == 2 and s.is_on_trees:
+        raise InputError("In tree-saga every node follows the root. Give one point as init.")
+    if s.is_preconditioned and not problem.penalty and (classes := problem.model.outputs) > 1:
+        # A shift of all classes changes no prediction, and P would never take it back.
+        by_class = z.reshape(*z.shape[:-1], classes, -1)
+        z = (by_class - by_class.mean(axis=-2, keepdims=True)).reshape(z.shape)
+    return z
+
+
+def _tree_batch_size(links: Links, data: Description, rows: Array, size: int) -> int:
+    """Batches lengthen the delay, here by a quarter at most, and only where they save time."""
+    work = rows.sum() * size * data.stored_share
+    batches = max(int(min(work / _WORK_A_ROUND, (links.trees.depth + 1) / 2)), 1)
+    return -(-int(rows.max()) // batches)
 
 
 def _l2(s: Settings, data: Description) -> float:
@@ -98,16 +144,19 @@ def _optimum(s: Settings, data: Description, entries: int) -> Literal["before", 
     """Beforehand, unless that would take long and nobody watches the gap."""
     if not s.watched().optimum:
         return "never"
-    is_watched = s.optimum or s.tensorboard or s.epochs is not None
+    if s.is_on_trees:  # whose root does not need it
+        return "before" if s.optimum or s.tensorboard else "after"
+    is_watched = s.optimum or s.tensorboard or not s.is_open
     is_large = entries * data.stored_share > _QUICK_SOLVE
     return "after" if is_large and s.is_preconditioned and not is_watched else "before"
 
 
 def _control(s: Settings, dtype: str, optimum: Literal["before", "after", "never"]) -> ControlSpec:
-    """By default a run with --epochs uses them all."""
-    epochs = NETWORK_EPOCHS if s.epochs is None and not s.is_convex else s.epochs
-    is_relative = s.tolerance is None and epochs is None
+    """By default a run with --epochs or --rounds uses them all."""
+    epochs = NETWORK_EPOCHS if s.is_open and not s.is_convex else s.epochs
+    is_relative = s.tolerance is None and s.is_open and s.is_convex
     return ControlSpec(
+        policy="tree" if s.is_on_trees else "preconditioned" if s.is_preconditioned else "plain",
         is_preconditioned=s.is_preconditioned,
         is_exact=s.is_exact,
         step=s.step_size,
@@ -117,6 +166,7 @@ def _control(s: Settings, dtype: str, optimum: Literal["before", "after", "never
         is_cosine=s.schedule == "cosine",
         chooses_batches=s.batch_size is None and s.method.estimator != "full",
         epochs=epochs,
+        rounds=s.rounds,
         tolerance=(1e-12 if dtype == "float64" else 1e-7) if is_relative else s.tolerance or 0.0,
         is_relative=is_relative,
         evaluate_every=s.evaluate_every or 1,
@@ -147,7 +197,8 @@ def _with_network_step(s: Settings, problem: Problem) -> Problem:
 
         factory, named_step = optimizer_for(s.optimizer, s.momentum, s.weight_decay, step)
         given = named_step if isinstance(s.step_size, str) else s.step_size
-        length = problem.control.epochs or 0, problem.rounds_an_epoch(problem.batches)
+        rounds = problem.rounds_an_epoch(problem.batches)
+        length = problem.control.epochs or math.ceil((s.rounds or 0) / rounds), rounds
         recipe = Recipe(problem.model, factory, scheduler_for(s.schedule), given, *length)
         step, by_round = recipe.tried()
         note = f"The scheduler moves after each {'round' if by_round else 'epoch'}."

@@ -24,7 +24,7 @@ from pushsaga_ray.text import read_toml
 NETWORK_EPOCHS = 10
 PYTHON_OBJECT = "<python object>"
 """Stands in config.toml for a value that was an array, a graph or a module."""
-_BULKY = ("data", "test_data", "sample_weight", "topology")
+_BULKY = ("data", "test_data", "sample_weight", "topology", "init")
 
 
 class Settings(Options):
@@ -61,7 +61,7 @@ class Settings(Options):
     def require_warmup_within_run(self) -> None:
         """For a new run only: a stored one may have a longer warm-up, and still opens."""
         epochs = NETWORK_EPOCHS if self.epochs is None else self.epochs
-        if self.warmup > epochs:
+        if self.warmup > epochs and (self.rounds is None or self.epochs is not None):
             raise InputError(
                 f"--warmup is {self.warmup:g} epochs, but the run has only {epochs}, so the step "
                 "would never reach its full length. Shorten it, or raise --epochs."
@@ -74,7 +74,11 @@ class Settings(Options):
             name: _without_secrets(value) if _is_plain(value) else PYTHON_OBJECT
             for name, value in self
             if value is not None and name not in ("out", "overwrite", "quiet", "address")
-            if not (fields[name].json_schema_extra and value == fields[name].default)
+            if not (
+                fields[name].json_schema_extra
+                and _is_plain(value)
+                and value == fields[name].default
+            )
         }
 
     @property
@@ -85,7 +89,22 @@ class Settings(Options):
     @property
     def source(self) -> Any:
         """`data`, with its default."""
-        return "digits" if self.data is None and self.shards is None else self.data
+        is_given = any(v is not None for v in (self.data, self.shards, self.costs))
+        return self.data if is_given else "digits"
+
+    @property
+    def has_site_files(self) -> bool:
+        """Whether `shards` names files, which only their nodes may open."""
+        return self.shards is not None and isinstance(self.shards[0], str)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether no limit on its length is given."""
+        return self.epochs is None and self.rounds is None
+
+    @property
+    def is_on_trees(self) -> bool:
+        return Feature.TREES in self.method.features
 
     @property
     def kind(self) -> Kind:
@@ -132,18 +151,21 @@ class Settings(Options):
         if self.precondition != "auto":
             return self.precondition == "on"
         is_left_to_us = (self.step_size, self.batch_size, self.epochs) == ("auto", None, None)
+        is_left_to_us |= self.is_on_trees and self.step_size == "auto"
         may_be = self.is_convex and self.is_exact and (not self.penalty or self.penalty.has_metric)
-        return is_left_to_us and may_be
+        has_schedule = self.rounds is not None and (self.warmup or self.schedule != "constant")
+        return is_left_to_us and may_be and not has_schedule
 
     def watched(self) -> Self:
         """For whoever reads each row of metrics as it comes, and so needs its gap at once."""
-        has_optimum = self.is_convex and self.shards is None and not (self.l1 or self.penalty)
+        has_optimum = self.is_convex and not self.has_site_files and not (self.l1 or self.penalty)
         optimum = has_optimum if self.optimum is None else self.optimum
         return self.model_copy(update={"on_epoch": None, "optimum": optimum})
 
     def without_data(self) -> Self:
         """With nothing that holds rows."""
         objects = [name for name in _BULKY if not isinstance(getattr(self, name), str | None)]
+        objects += ["shards"] * (self.shards is not None and not self.has_site_files)
         return self.model_copy(update=dict.fromkeys(objects, PYTHON_OBJECT))
 
     @pydantic.model_validator(mode="after")
@@ -153,7 +175,17 @@ class Settings(Options):
 
 
 MAY_CHANGE_ON_RESUME = frozenset(
-    {"epochs", "tolerance", "checkpoint_every", "quiet", "data", "shards", "test_data", "topology"}
+    {
+        "epochs",
+        "rounds",
+        "tolerance",
+        "checkpoint_every",
+        "quiet",
+        "data",
+        "shards",
+        "test_data",
+        "topology",
+    }
     | {"tensorboard", "on_epoch", "reference", "robust"}
     | {name for name, field in Settings.model_fields.items() if field.title == "placement"}
 )
@@ -208,11 +240,6 @@ def _explain(error: pydantic.ValidationError) -> InputError:
     related = [e for e in error.errors() if e["loc"][0] == name]
     if isinstance(first["input"], str) and len(related) == 1 and first["type"] == "literal_error":
         return unknown(flag(name), first["input"], first["ctx"]["expected"].split("'")[1::2])
-    if name == "shards":
-        return InputError(
-            f"--shards takes a glob or a list of files; got {brief(first['input'])}. Rows that are "
-            "in memory go in --data."
-        )
     needs = ", or ".join(dict.fromkeys(e["msg"].removeprefix("Input should be ") for e in related))
     verb = "must be " if first["msg"].startswith("Input should be") else "is wrong: "
     return InputError(f"{flag(name)} {verb}{needs}; got {brief(first['input'])}.")

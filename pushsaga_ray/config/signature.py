@@ -16,6 +16,7 @@ F = TypeVar("F", bound=Callable[..., object])
 _PATH = "str | PathLike[str]"
 _TYPES = {
     "shards": f"{_PATH} | Sequence[object] | None",
+    "costs": "Iterable[Cost] | None",
     "out": f"{_PATH} | None",
     "target": "str | int | None",
     "sheet": "str | int | None",

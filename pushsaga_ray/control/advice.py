@@ -1,21 +1,39 @@
 """What to tell the user whose run has not converged."""
 
+import numpy as np
+
 from pushsaga_ray.control.state import Context
 from pushsaga_ray.features import Feature
 from pushsaga_ray.methods.catalog import METHODS
+from pushsaga_ray.methods.tree_saga import delay
+from pushsaga_ray.node.problem import Problem
 
 SLOW_GRAPH = 10_000
 """A graph that needs more rounds than this is pointed out."""
+_LEAST_TO_TELL, _DELAYS_TO_TELL = 300, 30
+"""So is one that needs this many, and this many times the delay T of its trees. Tree-SAGA takes
+some 20 T for a real problem, and gossip several times what it takes for the easiest.
+"""
 
 
-def graph_note(rounds: float) -> str:
-    if rounds <= SLOW_GRAPH:
-        return ""
+def graph_note(problem: Problem, rounds: float) -> str:
+    """`rounds` are those of the easiest problem, by gossip."""
     about = float(f"{rounds:.1g}")
-    return (
-        f"This graph mixes slowly: even an easy problem needs about {about:,.0f} rounds on it. "
-        "More links would help, as in --topology exponential."
-    )
+    text = f"This graph mixes slowly: even an easy problem needs about {about:,.0f} rounds on it. "
+    if _trees_pay(problem, rounds):
+        return (
+            text + "--algorithm tree-saga would be several times faster, and so would more links."
+        )
+    return (text + "More links would help, as in --topology exponential.") * (rounds > SLOW_GRAPH)
+
+
+def _trees_pay(problem: Problem, rounds: float) -> bool:
+    links = problem.links
+    is_plain = not (links.compressor or links.delay or links.leaks) and links.node_use == 1
+    if rounds < _LEAST_TO_TELL or not is_plain or links.graph.period > 1:
+        return False
+    is_default = problem.method == METHODS["push-saga"] or rounds > SLOW_GRAPH
+    return is_default and rounds > _DELAYS_TO_TELL * delay(links, np.ones(1))
 
 
 def advice(context: Context, graph_rounds: float) -> str:
@@ -52,6 +70,7 @@ def _suspects(context: Context, graph_rounds: float) -> str:
     is_slow = diagnosis in ("rounding", "too slow")
     if diagnosis not in ("float floor", "no optimum") and graph_rounds > SLOW_GRAPH:
         text += " The graph mixes slowly: add links, or use --topology exponential."
+        text += " Or use --algorithm tree-saga." * _trees_pay(problem, graph_rounds)
     elif is_slow and context.spec.is_preconditioned:
         text += " If columns are nearly collinear, centre them, or drop some."
     elif is_slow:

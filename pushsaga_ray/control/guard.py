@@ -1,5 +1,7 @@
 """The guard: where an automatic step proves too long, all nodes go back to the best point."""
 
+import math
+
 from pushsaga_ray.control.plain import PlainSteps
 from pushsaga_ray.control.policy import StepPolicy
 from pushsaga_ray.control.state import Context
@@ -15,7 +17,8 @@ class Guard:
 
     def has_diverged(self, now: Measurement) -> bool:
         first = self._context.state.first_objective
-        return not now.objective <= first + abs(first)
+        most = first + abs(first) if self._context.problem.backend.is_loss else math.inf
+        return not (math.isfinite(now.objective) and now.objective <= most)
 
     def respond(self, policy: StepPolicy, epoch: int, k: int) -> StepPolicy:
         """To the diagnosis. Gives the policy to go on with, which in the end is the plain one."""
@@ -23,7 +26,7 @@ class Guard:
         if self._context.spec.step != "auto" or state.diagnosis not in ("diverged", "oscillating"):
             return policy
         if (changes := policy.shorten(epoch, k, state.diagnosis)) is None:
-            if isinstance(policy, PlainSteps):
+            if policy.is_last_resort:
                 return policy
             policy, changes = self._plain(), ", no preconditioner"
         verb, state.diagnosis = "diverges" if state.diagnosis == "diverged" else "oscillates", None

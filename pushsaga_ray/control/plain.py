@@ -35,12 +35,12 @@ class _State:
 
 
 class PlainSteps(StepPolicy):
+    is_last_resort = True
+
     def first_point(self) -> Measurement:
-        problem, network = self.problem, self.context.network
-        is_unbounded = problem.is_convex and problem.backend.curvature_bound is None
-        z = self.context.best_constant() if is_unbounded else problem.model.start(problem.seed)
-        network.call(Call(Block.start, z, 0))
-        return network.measure(network.iterates()[0])
+        network = self.context.network
+        network.call(Call(Block.start, self.context.first_point(), 0))
+        return network.measure(network.iterates().points)
 
     def begin(self, at: Measurement) -> None:
         state, step = self.context.state, self.spec.step
@@ -100,7 +100,7 @@ class PlainSteps(StepPolicy):
         if not problem.is_convex:
             return self.spec.network_step
         bound = problem.backend.curvature_bound or 3 * float(now.curvature.max())
-        constant = problem.data.encoder.constant
+        constant = problem.data.encoder.constant or math.inf
         step = self.context.rule.convex(
             self._smoothness, bound, now.curvature, problem.mu, constant
         )
@@ -112,9 +112,8 @@ class PlainSteps(StepPolicy):
         """Where the guard can shorten the step, a fault is cheap, and so is called sooner."""
         state, own = self.context.state, self._state
         rise = (objective - state.first_objective) / (abs(state.first_objective) or 1.0)
-        if not math.isfinite(objective + length) or rise > (
-            0.5 if self.spec.step == "auto" else 100
-        ):
+        has_risen = rise > (0.5 if self.spec.step == "auto" else 100)
+        if not math.isfinite(objective + length) or (has_risen and self.problem.backend.is_loss):
             return "diverged"
         if not self.problem.is_convex:
             return None

@@ -71,12 +71,15 @@ class PreconditionedSteps(StepPolicy):
     """The smooth part's gradient at the best point."""
 
     def first_point(self) -> Measurement:
-        return self.context.network.measure([self.context.best_constant()])
+        points = np.atleast_2d(self.context.first_point())
+        return self.context.network.measure(list(points))
 
     def begin(self, at: Measurement) -> None:
         self._state, self._tracked = _State(), at.tracked
         self._refresh(0, at, None)
-        self.context.network.call(Call(Block.start, at.z, 0, at.tracked))
+        is_apart = np.ndim(self.problem.start) == 2
+        z, w = (self.context.first_point(), None) if is_apart else (at.z, at.tracked)
+        self.context.network.call(Call(Block.start, z, 0, w))
 
     def update(self, epoch: int, k: int, now: Measurement) -> Diagnosis | None:
         own, state = self._state, self.context.state
@@ -222,12 +225,7 @@ class PreconditionedSteps(StepPolicy):
         self._choose(local, noise)
         own.bound, own.misses = known.bound(at.gradient), 0
         own.refreshed = k, own.bound, float(at.curvature.mean())
-        # x − αPw rounds away any step below ε|x|, and P magnifies the gradient's rounding.
-        spread = known.P.spread()
-        size = np.sum(known.diagonal * (at.z**2 / state.step**2 + spread * context.scale))
-        own.floor = float(
-            (10 * np.finfo(self.problem.dtype).eps) ** 2 * size / known.least_eigenvalue
-        )
+        own.floor = known.floor(at.z, state.step, context.scale, self.problem.dtype)
 
     def _choose(self, local: Array, noise: Array) -> None:
         """The longest step, and then the most batches whose noise and age do not slow it."""

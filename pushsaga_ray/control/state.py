@@ -76,6 +76,10 @@ class Context:
         self.batches = batches
 
     @cached_property
+    def gossip_rounds(self) -> float:
+        return self.rule.least_rounds() if self.problem.is_convex else 0.0
+
+    @cached_property
     def scale(self) -> float:
         """Of the loss. A squared one has that of the target's variance, whatever its mean."""
         if self.problem.family is not GAUSSIAN:
@@ -83,11 +87,23 @@ class Context:
         mean, variance, _ = self._target
         return (variance if variance > 1e-30 * mean**2 else mean**2) / 2 or 1.0
 
-    def best_constant(self) -> Array:
+    def first_point(self) -> Array:
+        """Where the nodes start: at one point, or each at its row."""
+        return self.usual_start() if self.problem.start is None else self.problem.start
+
+    def usual_start(self) -> Array:
+        problem = self.problem
+        is_unbounded = problem.is_convex and problem.backend.curvature_bound is None
+        if is_unbounded or self.spec.is_preconditioned:
+            return self._best_constant()
+        return problem.model.start(problem.seed)
+
+    def _best_constant(self) -> Array:
         """A start at which the level of a regression's target does not matter. Otherwise 0."""
         problem, encoder = self.problem, self.problem.data.encoder
         z = np.zeros(problem.model.size)
-        if problem.family and not problem.classifies and encoder.preprocess != "unit-norm":
+        has_level = encoder.constant and encoder.preprocess != "unit-norm"
+        if problem.family and not problem.classifies and has_level:
             with np.errstate(all="ignore"):
                 level = problem.family.link(self._target.mean) - self._target.offset
             z[-1] = level / encoder.constant if np.isfinite(level) else 0

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 from pushsaga_ray.control.policy import StepPolicy
 from pushsaga_ray.control.state import Context
@@ -42,16 +41,16 @@ class StoppingRule:
         return max(self._estimate(row), factor * (row.get("gap_bound") or _square(row)))
 
     def status(self, policy: StepPolicy, row: Row) -> Status | None:
-        state, tolerance, epochs = self._context.state, self.tolerance(policy), self._spec.epochs
+        state, tolerance, spec = self._context.state, self.tolerance(policy), self._spec
         if state.diagnosis == "no optimum":
             return "stalled"
         if tolerance and self.error(row) <= tolerance:
             return "converged"
         if state.diagnosis == "diverged":
             return "diverged"
-        if epochs is None:
+        if spec.is_open:
             return "stalled" if state.diagnosis else None
-        if row["epoch"] < epochs:
+        if not spec.is_over(row["epoch"], row["round"]):
             return None
         is_short = state.diagnosis == "oscillating" or (state.diagnosis and tolerance)
         return "stalled" if is_short or state.restart else "finished"
@@ -68,6 +67,7 @@ class StoppingRule:
         claim = near if is_floor else tolerance
         state.checked_gap = None
         if claim and self._hope(policy, row) <= claim and not self._is_bounded(policy, row):
+            now = policy.in_full(now) or now
             gap = context.probe.decrement(now.z, now.gradient, policy.curvature)
             if gap > claim * (1 if policy.curvature else 10):
                 state.correction = gap / (row.get("gap_bound") or _square(row))
@@ -77,14 +77,9 @@ class StoppingRule:
                     row["gap_bound"], state.correction = gap, 0.0
         if is_floor and not self.error(row) <= near:
             state.diagnosis = "rounding"
-        is_open = self._spec.epochs is None and state.diagnosis is None and not state.restart
-        if is_open and self._is_too_slow(history, tolerance):
+        is_open = self._spec.is_open and state.diagnosis is None and not state.restart
+        if is_open and self._is_too_slow(history, tolerance, policy.graph_rounds):
             state.diagnosis = "too slow"
-
-    @cached_property
-    def graph_rounds(self) -> float:
-        """About how many rounds this graph needs for the easiest of problems."""
-        return self._context.rule.least_rounds() if self._problem.is_convex else 0.0
 
     def _estimate(self, row: Row) -> float:
         """The gap, unless a bound shows that what is left of it is rounding; or else a bound."""
@@ -108,21 +103,25 @@ class StoppingRule:
     def _is_bounded(self, policy: StepPolicy, row: Row) -> bool:
         """Whether `_estimate` can be trusted, and no check is wanted for F*."""
         problem, known = self._problem, policy.curvature
-        if problem.penalty or (row["gap"] is not None and problem.dtype == "float64"):
+        if (
+            policy.is_proven
+            or problem.penalty
+            or (row["gap"] is not None and problem.dtype == "float64")
+        ):
             return True
         if self._spec.optimum == "after" or (known and known.is_estimate):
             return False
         is_precise = row["gap"] is not None or problem.dtype == "float64"
         return problem.is_well_posed or bool(known and known.is_whole and is_precise)
 
-    def _is_too_slow(self, history: Sequence[Row], tolerance: float) -> bool:
+    def _is_too_slow(self, history: Sequence[Row], tolerance: float, graph_rounds: float) -> bool:
         """Whether the pace of the later half of the rows would need too many rounds in all.
 
         It is judged only after a trial, and then at about eight rows in each doubling.
         """
         rows, rounds = len(history), history[-1]["round"]
         most = max(MOST_ROUNDS, MOST_EPOCHS * self._context.rounds_an_epoch)
-        if rows < 3 or rounds < most / (1000 if self.graph_rounds > most else 100):
+        if rows < 3 or rounds < most / (1000 if graph_rounds > most else 100):
             return False
         if rounds < most and rows % 2 ** max(rows.bit_length() - 4, 0):
             return False

@@ -65,6 +65,8 @@ class Encoder:
     """The input that the intercept multiplies; 0 where the model has none."""
     normalisation: Normalisation = field(default_factory=Normalisation)
     """Of image files that are read batch by batch."""
+    through_origin: bool = False
+    """Whether it is for a linear model without an intercept."""
 
     @property
     def width(self) -> int:
@@ -72,6 +74,8 @@ class Encoder:
 
     def encode(self, table: Table, dtype: DTypeLike) -> Matrix:
         """Several threads may call this at once."""
+        if self.through_origin:
+            return self._encode_without_constant(table, dtype)
         if self.schema.kind == "table":
             return self._encode_columns(table, dtype)
         if self.schema.is_sparse(table) and self.constant:
@@ -85,6 +89,16 @@ class Encoder:
                 A = (A - self.centre) / self.scale
             out[rows, : self.schema.width] = A
         return out
+
+    def without_intercept(self) -> "Encoder":
+        """Nothing is centred, since that would bring one back."""
+        return replace(self, centre=0 * self.centre, constant=0.0, through_origin=True)
+
+    @cached_property
+    def with_constant(self) -> "Encoder":
+        """This encoder with a 1 after the features, and without unit-norm."""
+        preprocess = "none" if self.preprocess == "unit-norm" else self.preprocess
+        return replace(self, preprocess=preprocess, constant=1.0, through_origin=False)
 
     def items(self, table: Table) -> "Items":
         """Rows that are read batch by batch. Image files get the scale of training."""
@@ -118,6 +132,15 @@ class Encoder:
             indices, ends = (start + chosen).astype(np.int32), np.array([0, len(chosen)], np.int32)
             rows.append(sparse.csr_array((shares, indices, ends), (1, self.width)))
         return sparse.vstack(rows, "csr")
+
+    def _encode_without_constant(self, table: Table, dtype: DTypeLike) -> Matrix:
+        A = self.with_constant.encode(table, float)[:, :-1]
+        if self.preprocess == "unit-norm" and sparse.issparse(A):
+            A.eliminate_zeros()
+            _to_unit_length(A)
+        elif self.preprocess == "unit-norm":
+            A = A / np.maximum(np.linalg.norm(A, axis=1, keepdims=True), 1e-300)
+        return A.astype(dtype, copy=False) if sparse.issparse(A) else np.ascontiguousarray(A, dtype)
 
     def _encode_columns(self, table: Table, dtype: DTypeLike) -> Matrix:
         numbers, categories = ([read() for read in part] for part in self.schema.readers(table))

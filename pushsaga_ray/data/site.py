@@ -53,6 +53,7 @@ class Selection(NamedTuple):
     class_weight: ClassWeight | None = None
     complete_rows: bool = False
     min_cell: int = 0
+    intercept: bool = True
 
 
 @dataclass(frozen=True)
@@ -264,8 +265,9 @@ def describe(ask: Ask, selection: Selection) -> Description:
         totals = ask(Site.class_totals, schema)
         factors = class_weights(selection.class_weight, schema, totals)
         weight = float(np.sum(factors * np.sum(totals, axis=0)))
+    encoder = fit_encoder(schema, sums, preprocess, constant)
     return Description(
-        fit_encoder(schema, sums, preprocess, constant),
+        encoder if selection.intercept else encoder.without_intercept(),
         np.array([part.rows for part in surveys]),
         sum(test_rows),
         weight,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Protocol
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.data.site import Ask, Description, Selection, Site, describe
+from pushsaga_ray.errors import InputError
 
 if TYPE_CHECKING:
     from pushsaga_ray.data.read.joined import Shared
@@ -78,11 +79,24 @@ class Dealt(Source):
 
 @dataclass(frozen=True)
 class Shards(Source):
-    """A file or a folder for each node, which it alone opens. Node 0 holds the test rows."""
+    """A file, a folder or rows for each node, which it alone opens. Node 0 holds the test rows."""
 
-    paths: Sequence[str]
+    paths: Sequence[object]
     selection: Selection
     test: object
 
     def site(self, node: int) -> Opener:
-        return partial(Site.open, self.paths[node], self.selection, None if node else self.test)
+        shard, test = self.paths[node], None if node else self.test
+        opener = Site.open if isinstance(shard, str) else partial(_open_rows, node)
+        return partial(opener, shard, self.selection, test)
+
+
+def _open_rows(node: int, rows: object, selection: Selection, test: object) -> Site:
+    """Rows in memory have no name of their own for the messages."""
+    name = f"shards[{node}]"
+    try:
+        site = Site.open(rows, selection, test)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    tests = (replace(t, origin=name) if t.origin == site.train.origin else t for t in site.tests)
+    return replace(site, train=replace(site.train, origin=name), tests=tuple(tests))

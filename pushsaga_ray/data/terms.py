@@ -5,6 +5,7 @@ coefficient into the intercept, and so changes no prediction.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,11 +52,14 @@ class Terms:
     """A row's terms are (its encoded features − `centre`) @ `design`.
 
     Their coefficients are `from_z` @ z, and `to_units` turns those into the data's own units.
-    The intercept is first, and the columns follow in the order of the file.
+    The intercept is first, if there is one, and the columns follow in the order of the file.
     """
 
     def __init__(self, encoder: Encoder, reference: Mapping[str, int]) -> None:
-        schema, last = encoder.schema, encoder.schema.width
+        has_intercept, last = not encoder.through_origin, encoder.schema.width
+        if not has_intercept:
+            encoder = replace(encoder.with_constant, fill=0 * encoder.fill)
+        schema = encoder.schema
         numeric = _numeric_names(schema)
         count = len(numeric)
         self.centre = np.zeros(last + 1)
@@ -95,6 +99,10 @@ class Terms:
         shift = sparse.csr_array((-mean / scale)[None])
         shift.resize(len(names), len(names))
         self.to_units = sparse.csr_array(sparse.diags_array(1 / scale) + shift)
+        if not has_intercept:
+            self.names, self.centre = self.names[1:], self.centre[:-1]
+            self.design, self.from_z = self.design.tocsr()[:-1, 1:], self.from_z[1:, :-1]
+            self.to_units = self.to_units[1:, 1:]
 
 
 def _numeric_names(schema: Schema) -> list[str]:

@@ -163,6 +163,8 @@ class Assessment:
             ]
 
         family, outputs = self._problem.family, self._problem.model.outputs
+        if self._problem.data.encoder.through_origin:  # as in R, the null model has no term
+            return float(expand(np.zeros(outputs))[0])
         if family is None:
             level = np.log((1 / outputs - expand(np.zeros(outputs))[1]).clip(1e-300))
         else:

@@ -36,6 +36,8 @@ class Layout:
     def __init__(self, encoder: Encoder, reference: Mapping[str, str], is_penalized: bool) -> None:
         classes = encoder.schema.classes or ()
         self.references = references(encoder.schema, reference, not is_penalized)
+        if encoder.through_origin:  # every category keeps its term
+            self.references = self.references._replace(columns={})
         self.terms, base = Terms(encoder, self.references.columns), self.references.label
         self.classes: Sequence[Label] = ()
         self.outputs = self._contrast = np.array([[-1.0 if base else 1.0]])

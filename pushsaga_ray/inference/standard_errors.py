@@ -32,7 +32,7 @@ class StandardErrors:
             *self._ask(OfSums(NodeSums.curvature, z)), strict=True
         )
         moment, design = np.sum(moments, axis=0), terms.design.toarray()
-        design[-1] -= terms.centre @ design / problem.data.encoder.constant
+        design[-1] -= terms.centre @ design / (problem.data.encoder.constant or 1)
         lengths = np.sqrt(np.diag(moment)) @ np.abs(design)
         root = self._root(moment, NodeSums.moment_along) @ design * (lengths > 0)
         self._sizes = np.linalg.norm(root, axis=0)
@@ -106,7 +106,8 @@ class StandardErrors:
         square = np.sum((self._gradient @ inverted.factor) ** 2)
         distance = np.sqrt(square * self._problem.data.weight / self.dispersion)
         if lacks_optimum and not (unbounded.any() and distance <= _NEAR):
-            sizes = np.r_[0, self._sizes[self._basis.kept][1:]]
+            sizes = self._sizes[self._basis.kept]
+            sizes[0] *= self._problem.data.encoder.through_origin
             effects = np.abs(self._coefficients.reshape(-1, len(sizes)) * sizes).ravel()
             return (
                 "Separation: the terms predict some or all rows without error, above all "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +16,8 @@ from pushsaga_ray.methods.rounds import Setting
 from pushsaga_ray.methods.validation import Checks, Work
 from pushsaga_ray.mixing.channels import Channels
 from pushsaga_ray.mixing.exchange import Exchanges
+from pushsaga_ray.mixing.matrices import edge_weights
+from pushsaga_ray.mixing.mixer import Mixer
 from pushsaga_ray.mixing.requests import Request
 
 if TYPE_CHECKING:
@@ -28,8 +30,11 @@ _FURTHER_CALL = 1 << 40
 class GradientCall:
     """The `gradient` that a method is given."""
 
-    def __init__(self, function: Callable[[Array], Array], direction: Direction, mu: float) -> None:
+    def __init__(
+        self, function: Callable[[Array], Array], direction: Direction, mu: float, mixer: Mixer
+    ) -> None:
         self._function, self._direction, self._mu = function, direction, mu
+        self.ids, self.nodes = mixer.nodes.copy(), mixer.graph.nodes
 
     @property
     def mu(self) -> float:
@@ -52,7 +57,7 @@ class MethodRounds:
 
     def attach(self, gradients: Gradients, direction: Direction, threads: int) -> None:
         self._gradients, self._direction = gradients, direction
-        self.gradient = GradientCall(self._gradient, direction, self._mu)
+        self.gradient = GradientCall(self._gradient, direction, self._mu, self._mixer)
         self._awake: Array | None = None
         y = np.ones((len(self._mixer.nodes) + self._mixer.ghosts, 1), self.state.x.dtype)
         self._mixer.attach(y, threads)
@@ -64,6 +69,9 @@ class MethodRounds:
     @property
     def z(self) -> Array:
         return np.array(self._variables["z"])
+
+    def variables(self) -> Variables:
+        return self._variables
 
     def start(self, z: Array, k: int, w: Array | None = None) -> None:
         """Call the method's `start` at z. How a tracker begins is the method's own affair.
@@ -108,11 +116,12 @@ class MethodRounds:
         own |= {} if self._offsets is None else {"offsets": list(self._offsets)}
         return own | self._channels.memory()
 
-    def make_room(self, saved: dict[str, Array]) -> None:
-        stored = {n.removeprefix("state_"): v for n, v in saved.items() if n.startswith("state_")}
+    def make_room(self, saved: Mapping[int, dict[str, Array]]) -> None:
+        first = next(iter(saved.values()))
+        stored = {n.removeprefix("state_"): v for n, v in first.items() if n.startswith("state_")}
         self._checks.require_same(self._variables, stored)
         self._variables = {n: np.require(v, None, ["O", "W"]) for n, v in self._variables.items()}
-        self._channels.reopen(saved)
+        self._channels.reopen(first)
 
     def _gradient(self, z: Array) -> Array:
         """Every gradient of the method passes here, and becomes the run's direction."""
@@ -130,15 +139,20 @@ class MethodRounds:
         """
         method, checks = copy.deepcopy(self._method), self._checks
         centre = np.cos(np.arange(self.state.x.shape[1]), dtype=self.state.x.dtype)
-        gradient = GradientCall(lambda z: checks.point(z) - centre, self._direction, self._mu)
+        gradient = GradientCall(
+            lambda z: checks.point(z) - centre, self._direction, self._mu, self._mixer
+        )
         self._variables = self._started(method, gradient)
-        for _ in range(2):
+        for k in range(2):
             work, answer, self.exchanges = self._begun(method, 0.1, gradient), None, 0
             while (asked := self._resumed(work, answer)) is not None:
                 requests = checks.requests(*asked)
                 for request in requests:
-                    self._mixer.links.require(request.weights, method.title)
-                answers = tuple(v.astype(centre.dtype) for _, v in requests)
+                    if request.matrix is None:
+                        self._mixer.links.require(request.weights, method.title)
+                    else:
+                        edge_weights(request, self._mixer.links, k)
+                answers = tuple(request.array.astype(centre.dtype) for request in requests)
                 answer = answers[0] if isinstance(asked[0], Request) else answers
                 self.exchanges += 1
 

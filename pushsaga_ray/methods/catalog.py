@@ -15,6 +15,7 @@ from pushsaga_ray.methods.baselines.nids import Nids
 from pushsaga_ray.methods.baselines.push_pull import PushPull
 from pushsaga_ray.methods.baselines.push_sarah import PushSarah
 from pushsaga_ray.methods.method import Method, defines
+from pushsaga_ray.methods.tree_saga import TreeSaga
 
 if TYPE_CHECKING:
     from pushsaga_ray.methods.facts import Facts
@@ -80,6 +81,7 @@ METHODS: dict[str, Method] = {
     "extra": Extra(),
     "nids": Nids(),
     "apd": Apd(),
+    "tree-saga": TreeSaga(),
 }
 ALIASES = {"push-diging": "addopt", "ab": "push-pull", "exact-diffusion": "nids", "d2": "nids"}
 
@@ -120,6 +122,6 @@ def _instance(value: object, source: str) -> Method:
     if value.estimator not in get_args(Estimator):
         raise unknown("estimator", str(value.estimator), get_args(Estimator))
     for name, parameters in ("start", "z, gradient"), ("round", "s, alpha, gradient"):
-        if not (defines(value, "make_rounds") or defines(value, name)):
+        if not (isinstance(value, Fused | TreeSaga) or defines(value, name)):
             raise InputError(f"{value.title} must define `{name}(self, {parameters})`.")
     return value

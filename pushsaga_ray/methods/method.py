@@ -23,6 +23,11 @@ Round = Generator[Request | tuple[Request, ...], Any, Variables]
 
 
 class Gradient(Protocol):
+    ids: Array
+    """The numbers of the nodes whose rows the arrays hold."""
+    nodes: int
+    """How many the whole graph has."""
+
     @property
     def mu(self) -> float:
         """The strong convexity of F."""
@@ -80,7 +85,7 @@ class Method:
         """A subclass may take arguments, which a sweep can vary."""
 
     def start(self, z: Array, gradient: Gradient) -> Variables:
-        """The state at round 0, where every row of z is the same point."""
+        """The state at round 0, where z has each node's first point."""
         raise NotImplementedError
 
     def round(self, s: Variables, alpha: float, gradient: Gradient) -> Round:

@@ -4,7 +4,7 @@ Qureshi, Xin, Kar and Khan, "Push-SAGA: A decentralized stochastic algorithm wit
 reduction over directed graphs", Algorithm 1 (arXiv:2008.06082).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -98,9 +98,12 @@ class FusedRounds:
         self.estimates += 1.0 if awake is None else awake
         return run_round(k, alpha, self._order, self.state, self._mixer, estimate, self._direction)
 
-    def memory(self) -> dict[str, list[Array]]:
-        names = "xywg" if self.state.tracking else "xyg"
-        return {name: list(getattr(self.state, name)[: len(self.state.g)]) for name in names}
+    def variables(self) -> dict[str, Array]:
+        state, names = self.state._asdict(), "xywg" if self.state.tracking else "xyg"
+        return {name: state[name][: len(self.state.g)] for name in names}
 
-    def make_room(self, saved: dict[str, Array]) -> None:
+    def memory(self) -> dict[str, list[Array]]:
+        return {name: list(rows) for name, rows in self.variables().items()}
+
+    def make_room(self, saved: Mapping[int, dict[str, Array]]) -> None:
         """Its state always has the same arrays."""

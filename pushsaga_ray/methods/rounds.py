@@ -1,5 +1,6 @@
 """What a block asks of a method: the compiled round and a `Method`'s own both provide this."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 from pushsaga_ray.arrays import Array
@@ -29,6 +30,9 @@ class Rounds(Protocol):
     @property
     def z(self) -> Array: ...
 
+    def variables(self) -> dict[str, Array]:
+        """What may be recorded beside z, with a row for each node."""
+
     def attach(self, gradients: Gradients, direction: Direction, threads: int) -> None: ...
 
     def start(self, z: Array, k: int, w: Array | None = None) -> None:
@@ -42,5 +46,5 @@ class Rounds(Protocol):
     def memory(self) -> dict[str, list[Array]]:
         """What a checkpoint must hold, as views for each node."""
 
-    def make_room(self, saved: dict[str, Array]) -> None:
-        """Before a node's `saved` state is copied into `memory`."""
+    def make_room(self, saved: Mapping[int, dict[str, Array]]) -> None:
+        """Before some nodes' `saved` states are copied into `memory`."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.mixing.exchange import Exchange
+from pushsaga_ray.mixing.matrices import edge_weights
 from pushsaga_ray.mixing.mixer import Mixer
 from pushsaga_ray.mixing.requests import Request
 
@@ -26,7 +27,7 @@ class Channels:
     ) -> Generator[Exchange, None, list[Array]]:
         """The answers to the requests of round k's exchange number `turn`, as new arrays."""
         mixer, nodes, channels = self._mixer, len(self._mixer.nodes), []
-        for position, (_, v) in enumerate(requests):
+        for position, (_, v, _) in enumerate(requests):
             channel = self._channel(turn, position, v.size // nodes)
             channel[:nodes] = v.reshape(nodes, -1)
             channels.append(channel)
@@ -36,9 +37,12 @@ class Channels:
         if weighs:
             mixer.mix(self._y)
         answers = []
-        for channel, (weights, v) in zip(channels, requests, strict=True):
-            mixer.mix(channel, weights=weights)
-            answers.append(channel[:nodes].reshape(v.shape).copy())
+        for channel, request in zip(channels, requests, strict=True):
+            if request.matrix is None:
+                mixer.mix(channel, weights=request.weights)
+            else:
+                mixer.mix_with(channel, edge_weights(request, mixer.links, k))
+            answers.append(channel[:nodes].reshape(request.array.shape).copy())
         return answers
 
     def start(self) -> None:

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from io import BytesIO
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
+
+from pushsaga_ray.arrays import Array
 
 Pieces = Sequence[memoryview]
 """The places in memory whose bytes, one after another, make a message."""
@@ -20,6 +22,16 @@ class Wiring(NamedTuple):
     """The receivers, grouped so that those in a group get the same message."""
     exchanges: int = 1
     """In a round, as far as is known beforehand. A method may make more or fewer."""
+
+
+class Carrier(Protocol):
+    """What makes a block's messages: a mixer, or a relay."""
+
+    wiring: Wiring
+    bytes_sent: int
+
+    def memory(self) -> dict[str, list[Array]]:
+        """What a checkpoint must hold for each node."""
 
 
 class Exchange(NamedTuple):

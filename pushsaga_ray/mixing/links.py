@@ -10,6 +10,7 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.stochastic import pull_weights
+from pushsaga_ray.graphs.trees import Trees, spanning_trees
 from pushsaga_ray.graphs.weights import doubly_stochastic
 from pushsaga_ray.mixing.compressors import Compressor
 from pushsaga_ray.mixing.requests import Weights
@@ -125,6 +126,10 @@ class Links:
             self.graph.links & draws.chain(*who, k, odds / self.burst, 1 / self.burst)
         )
 
+    def arrives(self, k: int) -> Array:
+        """Which edges are in use in round k, and do not lose their message."""
+        return np.asarray((self.weights(k) > 0) & ~(self.lost(k) if self.loss else np.False_))
+
     def lateness(self, k: int) -> Array:
         """For each edge, the rounds by which its message of round k is late."""
         return (self._chance(draws.LINK_DELAY, k) * (self.delay + 1)).astype(int)
@@ -145,6 +150,10 @@ class Links:
         weights = weights * share[graph.sources]
         weights[~graph.links] += 1 - share
         return np.asarray(weights)
+
+    @cached_property
+    def trees(self) -> Trees:
+        return spanning_trees(self.graph)
 
     @cached_property
     def _balanced(self) -> Graph | None:

@@ -116,6 +116,11 @@ class Mixer:
         d = self._d if first_descend or then_descend else v
         kernel(v, B, d, first_descend, then_descend, *last)
 
+    def mix_with(self, v: Array, weights: Array) -> None:
+        """With these weights on the graph's edges, which must be in use in the last exchange."""
+        kernel, last = self._kernels[v.shape[1]]
+        kernel(v, self._sparse(weights[self.incoming]), v, 0.0, 0.0, *last)
+
     def awake(self, k: int) -> Array | None:
         """Which of the block's nodes are awake in round k; None if no node ever sleeps."""
         return self.links.awake(k, self.nodes) if self.links.node_use < 1 else None

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pushsaga_ray.models.rows import Shards
     from pushsaga_ray.node.block import Block
     from pushsaga_ray.node.network import Network
+    from pushsaga_ray.node.rows import Encoded
 
 
 class Architecture(Protocol):
@@ -53,6 +54,8 @@ class Backend(ABC):
     """On the loss's second derivative in the scores."""
     is_fixed = True
     """Whether a row's loss is a fixed function of z, with no randomness and no other state."""
+    is_loss = True
+    """Whether the objective has a floor near 0, so that a rise can be judged by its first value."""
     least_to_train = least_to_predict = 1
     """The rows of a batch."""
     loss_divisor = 1.0
@@ -70,6 +73,10 @@ class Backend(ABC):
     @abstractmethod
     def numbers_kept(self, rows: Array, batches: Array) -> tuple[int, int]:
         """By all nodes: in their SAGA tables, and in any case."""
+
+    def encode(self, block: "Block") -> "tuple[Encoded, Encoded | None] | None":
+        """The block's training and test rows, unless they are its tables, encoded as usual."""
+        return None
 
     def suited(self, data: Description, may_unscale: bool) -> Description:
         """The description, with what the model needs of it."""

@@ -13,14 +13,11 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import use_threads
 from pushsaga_ray.data.site import Site
 from pushsaga_ray.data.source import Opener, open_sites
+from pushsaga_ray.errors import unknown
 from pushsaga_ray.gradients.interface import Gradients
 from pushsaga_ray.gradients.sarah import Sarah
-from pushsaga_ray.methods.rounds import Setting
 from pushsaga_ray.methods.schedule import Schedule
-from pushsaga_ray.mixing.difference_coding import CompressedMixer
 from pushsaga_ray.mixing.exchange import Exchanges, Wiring
-from pushsaga_ray.mixing.mixer import Mixer
-from pushsaga_ray.mixing.running_sums import RunningSumMixer
 from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.node.problem import Problem
 from pushsaga_ray.node.rows import encode_test, encode_train
@@ -44,26 +41,18 @@ class Block:
 
     def build(self, problem: Problem, owner: Array, number: int, threads: int) -> Wiring:
         """Encode the rows, allocate the state and compile the kernels."""
-        links = problem.links
         self.problem, self.threads, self._batches = problem, threads, problem.batches.copy()
         self._costs: list[Cost] = []
-        self._lacks_table = False
-        kind = (
-            RunningSumMixer if links.needs_sums else CompressedMixer if links.compressor else Mixer
+        self.recorded: list[NodeState] = []
+        self._lacks_table, self.nodes = False, np.flatnonzero(owner == number)
+        self.train, self.test = problem.backend.encode(self) or (
+            encode_train(problem, self.nodes, self.sites, threads),
+            encode_test(problem, self.nodes, self.sites, threads),
         )
-        self.mixer = kind(links, owner, number)
-        self.nodes = self.mixer.nodes
-        self.train = encode_train(problem, self.nodes, self.sites, threads)
-        self.test = encode_test(problem, self.nodes, self.sites, threads)
         self.sites = []
-        setting = Setting(self.mixer, problem.model.size, problem.dtype, problem.order, problem.mu)
-        self.method = problem.method.make_rounds(setting)
+        self.mixer, self.method = problem.scheme(self, owner, number)
         self.state, self.engine = self.method.state, problem.backend.engine(self)
-        self.gradients = self._estimator()
-        if problem.penalty:
-            self.direction = problem.penalty.direction(problem.penalized, self.state, threads)
-        else:
-            self.direction = problem.direction(self.state, threads)
+        self.gradients, self.direction = self._estimator(), problem.direction(self.state, threads)
         use_threads(self.engine.threads)
         self.method.attach(self.gradients, self.direction, self.engine.threads)
         self.gradients.compile()
@@ -79,8 +68,13 @@ class Block:
         ]
         return self._costs
 
+    @property
+    def z(self) -> Array:
+        return self.direction.reported(self.method.z)
+
     def start(self, z: Array, k: int, w: Array | None = None) -> None:
-        """Every node starts afresh from z at round k. `w` is where a tracker may start."""
+        """Every node starts afresh at round k, from z or its row. `w` is where a tracker may."""
+        z = z[self.nodes] if z.ndim == 2 else z
         for views in self._parts_memory().values():
             for view in views:
                 view[...] = 0
@@ -94,6 +88,14 @@ class Block:
             self.method.refill()
         for k in range(first, end):
             yield from self.method.round(k, schedule.at(k))
+            if self.problem.record:
+                self.record()
+
+    def record(self) -> None:
+        variables = self.method.variables() | {"z": self.z}
+        for key in set(self.problem.record) - variables.keys():
+            raise unknown("key to record", key, variables)
+        self.recorded.append({key: variables[key].copy() for key in self.problem.record})
 
     def run_alone(self, first: int, end: int, schedule: Schedule) -> None:
         """The rounds of a block that holds every node, and so never pauses."""
@@ -115,12 +117,13 @@ class Block:
 
     def restore(self, saved: Mapping[int, NodeState]) -> None:
         """Take back the state of some nodes, by their numbers. The arrays may be flat."""
-        for stored in list(saved.values())[:1]:
-            self.method.make_room(stored)
+        if saved:
+            self.method.make_room(saved)
         self._lacks_table = bool(self.problem.min_cell) and "table" in self.gradients.memory()
         for node, views in zip(self.nodes.tolist(), self.snapshot(), strict=True):
             for name, view in views.items() if node in saved else ():
-                view[...] = saved[node][name].reshape(view.shape)
+                if view.size:
+                    view[...] = saved[node][name].reshape(view.shape)
 
     def _parts_memory(self) -> dict[str, list[Array]]:
         return self.gradients.memory() | self.mixer.memory() | self.direction.memory()

@@ -26,7 +26,9 @@ from pushsaga_ray.progress import Reporter
 
 
 class Measurement(NamedTuple):
-    """The network at z̄, the nodes' mean."""
+    """The network at z̄, the nodes' mean. Where the vectors stay with the nodes, they are empty
+    here, and `gradient` holds just its length.
+    """
 
     z: Array
     objective: float
@@ -39,6 +41,16 @@ class Measurement(NamedTuple):
     """Whether every training row is classified correctly."""
     tracked: Array
     """The gradient without that penalty, which is what w tends to."""
+
+
+class Tally(NamedTuple):
+    """Of the rounds since the last one."""
+
+    points: list[Array]
+    """Each node's z, if that was asked for."""
+    bytes_sent: int
+    estimates: Array
+    """How many estimates of g each node has made."""
 
 
 class Network(Costs):
@@ -97,10 +109,20 @@ class Network(Costs):
     def move_to(self, z: Array) -> None:
         self.tell(OfCosts(Cost.move_to, z))
 
-    def iterates(self) -> tuple[list[Array], int, Array]:
-        """Each node's z. Since the last call: the bytes sent, and each node's estimates of g."""
-        iterates, sent, estimates = zip(*self.call(Iterates()), strict=True)
-        return self._by_node(iterates), sum(sent), np.array(self._by_node(estimates))
+    def iterates(self) -> Tally:
+        return self.tally(with_points=True)
+
+    def tally(self, with_points: bool = False) -> Tally:
+        points, sent, estimates = zip(*self.call(Iterates(with_points)), strict=True)
+        return Tally(self._by_node(points), sum(sent), np.array(self._by_node(estimates)))
+
+    def note(self, text: str) -> None:
+        self._reporter.note(text)
+
+    @property
+    def driver_memory(self) -> float:
+        """The bytes that this process may use."""
+        return self._launcher.driver_memory()
 
     @np.errstate(all="ignore")
     def measure(self, iterates: Sequence[Array], refill: bool = False) -> Measurement:
@@ -109,18 +131,21 @@ class Network(Costs):
         problem.backend.synchronize(self)
         answers, correct = zip(*self.call(Evaluate(z, refill)), strict=True)
         losses, gradients, curvature, right = map(self._by_node, zip(*answers, strict=True))
-        penalty = float(np.sum(problem.ridge * z * z)) / 2
         loss = math.fsum(losses) / len(losses) if np.isfinite(np.sum(losses)) else math.nan
-        gradient = tracked = mean_of(gradients) + problem.ridge * z
-        if problem.penalty:
-            penalty += problem.penalty.value(z, problem.penalized)
-            gradient = problem.penalty.least_subgradient(tracked, z, problem.penalized)
-        has_test = self._test_rows and problem.data.encoder.schema.classes
-        accuracy = sum(correct) / self._test_rows if has_test else None
-        separates = problem.classifies and sum(right) == problem.rows.sum()
+        objective, gradient, tracked = problem.with_penalty(z, loss, mean_of(gradients))
+        accuracy, separates = self.judged(sum(right), sum(correct))
         return Measurement(
-            z, loss + penalty, gradient, np.array(curvature), spread, accuracy, separates, tracked
+            z, objective, gradient, np.array(curvature), spread, accuracy, separates, tracked
         )
+
+    def judged(self, in_training: float, in_test: float) -> tuple[float | None, bool]:
+        """From the rows that are classified correctly: the test accuracy, and whether that is all
+        training rows.
+        """
+        problem = self.problem
+        has_test = self._test_rows and problem.data.encoder.schema.classes
+        separates = problem.classifies and in_training == problem.rows.sum()
+        return in_test / self._test_rows if has_test else None, separates
 
     def optimum(self) -> Minimum:
         self._reporter.phase("optimum")

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,11 @@ from pushsaga_ray.mixing.links import Links
 from pushsaga_ray.models.families import GAUSSIAN, Family
 from pushsaga_ray.node.backend import Architecture, Backend
 from pushsaga_ray.specs import ControlSpec, InferenceSpec, Order
+
+if TYPE_CHECKING:
+    from pushsaga_ray.methods.rounds import Rounds
+    from pushsaga_ray.mixing.exchange import Carrier
+    from pushsaga_ray.node.block import Block
 
 
 @dataclass(frozen=True)
@@ -38,9 +44,11 @@ class Problem:
     links: Links
     method: Method
     is_own_method: bool
+    scheme: "Callable[[Block, Array, int], tuple[Carrier, Rounds]]"
+    """What makes a block's messages and its rounds, given each node's block and its own number."""
     order: Order
     direction: Callable[[State, int], Direction]
-    """From a block's state and threads, unless the penalty has its own."""
+    """From a block's state and threads."""
     direction_vectors: int
     """Those that it keeps on each node."""
     batch_size: int
@@ -49,6 +57,10 @@ class Problem:
     inference: InferenceSpec
     settled: Mapping[str, object]
     """The options that were left open, as config.toml records them."""
+    record: tuple[str, ...] = ()
+    """The keys of the nodes' state that are kept after every round."""
+    start: Array | None = None
+    """The first z if it is given: one for all nodes, or a row for each."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -72,7 +84,9 @@ class Problem:
         """Whether μ bounds the curvature. It does not where there is no penalty, or where the
         intercept, which has none, is nearly collinear with a column that is not centred.
         """
-        return self.is_penalized and (self.data.encoder.preprocess != "none" or self.data.is_sparse)
+        encoder = self.data.encoder
+        is_apart = encoder.preprocess != "none" or self.data.is_sparse or encoder.through_origin
+        return self.is_penalized and is_apart
 
     @property
     def may_lack_optimum(self) -> bool:
@@ -87,7 +101,8 @@ class Problem:
     def penalized(self) -> Array:
         """0 for the entries of z that are intercepts, and 1 for the others."""
         penalized = np.ones(self.model.size)
-        penalized[self.model.intercepts()] = 0
+        if not self.data.encoder.through_origin:
+            penalized[self.model.intercepts()] = 0
         return penalized
 
     @cached_property
@@ -95,6 +110,16 @@ class Problem:
         """μ for each entry of z."""
         is_all = self.data.encoder.preprocess == "unit-norm"
         return self.l2 * (np.ones(self.model.size) if is_all else self.penalized)
+
+    def with_penalty(self, z: Array, loss: float, slope: Array) -> tuple[float, Array, Array]:
+        """From the nodes' mean loss and its gradient: F, its least subgradient, and the gradient
+        of its smooth part.
+        """
+        penalty, smooth = float(np.sum(self.ridge * z * z)) / 2, slope + self.ridge * z
+        if not self.penalty:
+            return loss + penalty, smooth, smooth
+        penalty += self.penalty.value(z, self.penalized)
+        return loss + penalty, self.penalty.least_subgradient(smooth, z, self.penalized), smooth
 
     @cached_property
     def batches(self) -> Array:

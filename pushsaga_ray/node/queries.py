@@ -105,13 +105,16 @@ class UsePreconditioner(EachNode[Array]):
         return OfCosts(Cost.smoothness, self.P.times, share).run(block) if self.measures else []
 
 
+@dataclass
 class Iterates:
+    with_points: bool
+
     def run(self, block: Block) -> tuple[Array, int, Array]:
         """Each node's z. Since the last call: the bytes sent, and each node's estimates of g."""
         sent, block.mixer.bytes_sent = block.mixer.bytes_sent, 0
         estimates = block.method.estimates.copy()
         block.method.estimates[:] = 0
-        return block.direction.reported(block.method.z), sent, estimates
+        return block.z if self.with_points else np.zeros((len(estimates), 0)), sent, estimates
 
 
 @dataclass

@@ -80,7 +80,7 @@ def _rows(problem: Problem, tables: Sequence[Table], threads: int) -> object:
         from pushsaga_ray.torch.data.items import BlockItems
 
         return BlockItems([encoder.items(table) for table in tables])
-    if not (encoder.schema.is_sparse(tables[0]) and encoder.constant):
+    if not (encoder.schema.is_sparse(tables[0]) and (encoder.constant or encoder.through_origin)):
         return _dense(problem, tables, np.arange(sum(map(len, tables))), threads)
     matrices = each(lambda t: sparse.csr_array(encoder.encode(t, problem.dtype)), tables, threads)
     return stack_sparse(matrices, threads)

@@ -100,7 +100,8 @@ def main_metric(runs: Mapping[str, Record]) -> str:
     if all(row.get("gap_bound") is not None for run in runs.values() for row in run.metrics):
         return "gap_bound"
     has_tolerance = all(
-        run.config.get("tolerance", "epochs" not in run.config) for run in runs.values()
+        run.config.get("tolerance", not {"epochs", "rounds"} & run.config.keys())
+        for run in runs.values()
     )
     return "gradient_norm" if has_tolerance else "objective"
 
@@ -125,9 +126,33 @@ def draw(ax: Axes, runs: Mapping[str, Record], x: str = "epoch", y: str | None =
     is_positive &= y != "objective" or not any((values < 0).any() for values in drawn)
     if y != "test_accuracy" and is_positive:
         ax.set_yscale("log", nonpositive="mask")
+    _widen_hidden(ax, lines)
     label_axes(ax, x, y)
     labels = [literal(name) + _ending(run) for name, run in runs.items()]
     ax.legend(lines, labels, fontsize="small", handlelength=3.5, framealpha=0.85)
+
+
+def _widen_hidden(ax: Axes, lines: Sequence[Line2D]) -> None:
+    """A curve that lies under later ones becomes a wider band, so that it shows on both sides."""
+    ax.autoscale_view()
+    with np.errstate(all="ignore"):
+        curves = [(ax.transScale + ax.transLimits).transform(line.get_xydata()) for line in lines]
+        covers = [0] * len(lines)
+        for i in reversed(range(len(lines))):
+            over = (covers[j] + 1 for j in range(i + 1, len(lines)) if _hides(curves[j], curves[i]))
+            covers[i] = max(over, default=0)
+    for line, count in zip(lines, covers, strict=True):
+        line.set_linewidth(line.get_linewidth() + 3 * min(count, 4))
+        line.set_markersize(line.get_markersize() + 3 * min(count, 4))
+
+
+def _hides(upper: Array, lower: Array) -> bool:
+    """Whether most of the lower curve is within a line's width of the upper, in the axes' units."""
+    upper, lower = (curve[np.isfinite(curve).all(axis=1)] for curve in (upper, lower))
+    if not (len(upper) and len(lower)):
+        return False
+    heights = np.interp(lower[:, 0], upper[:, 0], upper[:, 1], np.inf, np.inf)
+    return bool(np.mean(np.abs(heights - lower[:, 1]) < 0.008) > 0.7)
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:

@@ -1,8 +1,9 @@
 """report.html for one run, or for several side by side."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -21,23 +22,65 @@ _PLAIN_LINKS = {"compress": "none", "link_use": 1, "link_loss": 0, "link_burst":
 _PLAIN_LINKS |= {"link_delay": 0, "node_use": 1}
 
 
-def report(*folders: str | os.PathLike[str], out: str | os.PathLike[str] = "report.html") -> str:
-    """Write one page that compares stored runs. `out` is its file, or a folder for it.
+class Finished(Protocol):
+    """A `Result`."""
 
-    >>> result = ps.run(data="digits", epochs=1, actors="none", quiet=True, out="runs/first")
-    >>> Path(ps.report("runs/first", out="first.html")).name
-    'first.html'
+    @property
+    def record(self) -> Record: ...
+
+    @property
+    def out(self) -> str | None: ...
+
+
+Run = str | os.PathLike[str] | Finished
+
+
+def report(
+    *folders: Run | Sequence[Run] | Mapping[str, Run], out: str | os.PathLike[str] = "report.html"
+) -> str:
+    """Write one page that compares runs: results or folders, as they are or in a list. A dict
+    gives them names. `out` is the page's file, or a folder for it.
+
+    >>> a, b = (ps.run(algorithm=m, epochs=1, actors="none", quiet=True) for m in ("gp", "sgp"))
+    >>> Path(ps.report([a, b], out="both.html")).name
+    'both.html'
     """
-    if not folders:
+    given = [pair for group in folders for pair in _named(group)]
+    if not given:
         raise InputError("Name at least one run folder.")
-    places = [Folder(folder) for folder in folders]
-    names = [Path(place.path).name for place in places]
-    names = names if len(set(names)) == len(names) else [str(place) for place in places]
-    records = [Record.load(place) for place in places]
-    runs = {f"{n} ({plots.name_of(r)})": r for n, r in zip(names, records, strict=True)}
+    records = [_record_of(run) for _, run in given]
+    names = [name or _label(run, short=True) for name, run in given]
+    if len(set(names)) < len(names):
+        names = [name or _label(run, short=False) for name, run in given]
+    runs: dict[str, Record] = {}
+    for number, (name, record) in enumerate(zip(names, records, strict=True), 1):
+        name = name if name and names.count(name) == 1 else f"{name or 'run'} {number}"
+        runs[f"{name} ({plots.name_of(record)})"] = record
     folder, name = os.path.split(out) if str(out).endswith(".html") else (out, "report.html")
     Folder(folder or ".").write(name, runs_page(runs))
     return os.path.join(folder, name)
+
+
+def _named(group: Run | Sequence[Run] | Mapping[str, Run]) -> list[tuple[str, Run]]:
+    if isinstance(group, Mapping):
+        return [(str(name), run) for name, run in group.items()]
+    is_several = isinstance(group, Sequence) and not isinstance(group, str)
+    return [("", run) for run in cast(Sequence[Run], group if is_several else [group])]
+
+
+def _record_of(run: Run) -> Record:
+    if isinstance(run, str | os.PathLike):
+        return Record.load(Folder(run))
+    if not isinstance(getattr(run, "record", None), Record):
+        raise InputError(f"A report is of results or of run folders; got {type(run).__name__}.")
+    return run.record
+
+
+def _label(run: Run, short: bool) -> str:
+    place = run if isinstance(run, str | os.PathLike) else run.out
+    if place is None:
+        return ""
+    return Path(Folder(place).path).name if short else str(Folder(place))
 
 
 def runs_page(runs: Mapping[str, Record]) -> str:

@@ -37,6 +37,8 @@ class Figures:
     preconditioned = Figure[bool]("Whether it ended with a preconditioner.")
     rank = Figure[int | None]("The directions that the preconditioner knew.")
     batches = Figure[int | None]("A preconditioned run's mini-batches on a node.")
+    root = Figure[str | None]("The node that took the steps of Tree-SAGA.")
+    depth = Figure[int | None]("D, the depth of its two trees together.")
     objective = Figure[float]("F at the nodes' mean.")
     optimum = Figure[float | None]("F*, if it was solved for.")
     gap = Figure[float | None]("F − F*.")

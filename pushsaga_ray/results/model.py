@@ -14,6 +14,7 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.cluster.datasets import is_dataset, listing_of_dataset
 from pushsaga_ray.config.inputs import read_options
 from pushsaga_ray.config.settings import Settings
+from pushsaga_ray.costs.cost import NO_PREDICTIONS
 from pushsaga_ray.data.chunks import spans
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.normalisation import Normalisation
@@ -88,6 +89,8 @@ class Model:
 
     def scores(self, X: object) -> Array:
         """The model's raw outputs, a row for each row of X."""
+        if self.settings.costs is not None:
+            raise InputError(NO_PREDICTIONS)
         table = self.read(X)
         self.encoder.schema.require_like(table)
         if table is not X:  # Whoever read the table has its remarks.
@@ -129,6 +132,7 @@ class Model:
             "constant": encoder.constant,
             "normalisation": encoder.normalisation,
         }
+        meta |= {"through_origin": True} if encoder.through_origin else {}
         arrays = {name: getattr(encoder, name) for name in _VECTORS}
         if encoder.schema.classes is not None:
             classes = np.array(encoder.schema.classes)
@@ -155,6 +159,7 @@ class Model:
         encoder = Encoder(
             schema, meta["preprocess"], fill, centre, scale, meta["constant"], colours
         )
+        encoder = encoder.without_intercept() if meta.get("through_origin") else encoder
         state = {name[6:]: array for name, array in arrays.items() if name.startswith("torch.")}
         return cls(arrays["z"], arrays["nodes"], encoder, settings, state)
 

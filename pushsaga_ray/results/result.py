@@ -1,6 +1,6 @@
 """The one object that a run returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, cast, overload
 
@@ -12,7 +12,7 @@ from pushsaga_ray.inference.coefficients import FIGURES, Layout, why_no_table
 from pushsaga_ray.results.figures import Figures
 from pushsaga_ray.results.model import Model
 from pushsaga_ray.storage.folder import Folder
-from pushsaga_ray.storage.record import Record, verdict
+from pushsaga_ray.storage.record import Record, verdict, write_trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +42,8 @@ class Result(Figures):
     record: Record
     model: Model
     out: str | None = None
+    trace: dict[str, Array] = field(default_factory=dict)
+    """For each key of `record`, the nodes' arrays from the start on: (rounds + 1, nodes, ...)."""
 
     def __repr__(self) -> str:
         return printable(verdict(self.summary) + (f"\nSaved in {self.out}" if self.out else ""))
@@ -133,6 +135,7 @@ class Result(Figures):
         for name, content in self.model.backend.files(self.model.z).items():
             folder.write(name, content)
         self.record.save(folder)
+        write_trace(folder, self.trace)
         runs = {plots.name_of(self.record): self.record}
         folder.write("convergence.png", plots.png(plots.figure(runs)))
         folder.write("report.html", report.runs_page(runs))

@@ -24,12 +24,12 @@ def result_of(driver: Driver, settings: Settings, folder: Folder | None = None) 
     summary = {
         "format_version": FORMAT_VERSION,
         "status": status,
-        "gave_up": status == "stalled" and problem.control.epochs is None and is_short,
+        "gave_up": status == "stalled" and problem.control.is_open and is_short,
         "method": problem.method.label,
         "epochs": progress.epoch,
         "rounds": progress.round,
         "step_size": driver.controller.state.step,
-        **driver.controller.summary(),
+        **driver.controller.policy.summary(),
         "objective": last["objective"],
         "optimum": optimum,
         **{name: last.get(name) for name in figures},
@@ -41,14 +41,14 @@ def result_of(driver: Driver, settings: Settings, folder: Folder | None = None) 
         "recoveries": progress.recoveries,
         "message": _message(driver, folder),
     }
-    nodes = network.iterates()[0]
+    nodes = network.iterates().points
     with np.errstate(all="ignore"):
         stored = problem.backend.stored(network)
         model = Model(mean_of(nodes), np.array(nodes), problem.data.encoder, settings, stored)
     found = Assessment(network, model.z, status, diagnosis == "no optimum")
     summary |= found.figures | {"notes": driver.reporter.notes + found.run_notes}
     record = Record(settings.stored(), summary, [*map(dict, history)], problem.graph, found.rows)
-    return Result(record, model, None if folder is None else folder.location)
+    return Result(record, model, None if folder is None else folder.location, driver.trace.arrays())
 
 
 def _message(driver: Driver, folder: Folder | None) -> str:
@@ -56,7 +56,8 @@ def _message(driver: Driver, folder: Folder | None) -> str:
     if status is None and folder is not None:
         return folder.resume_hint(address_of(driver.network.job.placement))
     if status == "finished" and driver.controller.tolerance:
-        return "The tolerance has not been reached. Resume with more --epochs."
+        limit = "--epochs" if driver.problem.control.rounds is None else "--rounds"
+        return f"The tolerance has not been reached. Resume with more {limit}."
     if status == "finished" and history[-1]["objective"] > history[0]["objective"]:
         advice = "The objective has ended above its start. Try a shorter --step-size."
         return advice + driver.problem.backend.caution

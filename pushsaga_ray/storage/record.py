@@ -5,6 +5,7 @@ import io
 import json
 import math
 import tomllib
+import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO
@@ -12,7 +13,7 @@ from typing import IO
 import numpy as np
 import tomli_w
 
-from pushsaga_ray.arrays import Json
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.errors import InputError, counted, size_text
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.inference.coefficients import read_rows
@@ -22,7 +23,7 @@ from pushsaga_ray.usercode import Keywords
 
 RUN_FILES = (
     *("config.toml", "metrics.csv", "summary.json", "model.npz", "state_dict.pt", "graph.npz"),
-    *("checkpoint", "report.html", "convergence.png", "coefficients.csv"),
+    *("checkpoint", "report.html", "convergence.png", "coefficients.csv", "trace.npz"),
 )
 SWEEP_STATE = "sweep.json"
 EVENTS, EVENTS_SUFFIX = "tensorboard", ".pushsaga"
@@ -107,6 +108,23 @@ def time_text(summary: Json) -> str:
     seconds = summary["seconds"]
     phases = ", ".join(f"{name} {taken:.1f}" for name, taken in seconds.items() if taken >= 0.05)
     return f"It took {sum(seconds.values()):.1f} s in all" + (f": {phases}." if phases else ".")
+
+
+def write_trace(folder: Folder, trace: Mapping[str, Array]) -> None:
+    if trace:
+        with folder.writing("trace.npz") as file, zipfile.ZipFile(file, "w") as archive:
+            for key, array in trace.items():  # np.savez would take a key "file" for its own
+                with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
+                    np.save(entry, array)
+
+
+def read_trace(folder: Folder) -> dict[str, Array]:
+    if not folder.has("trace.npz"):
+        return {}
+    try:
+        return dict(np.load(io.BytesIO(folder.read("trace.npz"))))
+    except (zipfile.BadZipFile, ValueError, EOFError):
+        raise InputError(f"{folder}/trace.npz is damaged. A resume writes it again.") from None
 
 
 def event_files(folder: Folder) -> list[str]:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.control.controller import Controller
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
-from pushsaga_ray.metrics import Row, Status
-from pushsaga_ray.node.network import Measurement, Network, norm
+from pushsaga_ray.metrics import Figures, Row, Status
+from pushsaga_ray.node.network import Measurement, Network, Tally, norm
 from pushsaga_ray.node.problem import Problem
 from pushsaga_ray.node.workers import ActorLost
 from pushsaga_ray.progress import Reporter
 from pushsaga_ray.training.interrupts import Interrupt
+from pushsaga_ray.training.trace import Trace
 
 _SECONDS_A_SLICE = 1.0
 """The driver gets control back about this often, to notice an interrupt."""
@@ -54,6 +55,7 @@ class Driver:
     """
 
     controller: Controller
+    trace: Trace
 
     def __init__(
         self,
@@ -78,8 +80,9 @@ class Driver:
     @property
     def share_done(self) -> float | None:
         """By epochs, or by the orders of magnitude that the error has fallen: whichever is more."""
-        epochs, tolerance = self.problem.control.epochs, self.controller.tolerance
-        shares = [self.progress.epoch / epochs] if epochs else []
+        spec, tolerance = self.problem.control, self.controller.tolerance
+        limits = (self.progress.epoch, spec.epochs), (self.progress.round, spec.rounds)
+        shares = [done / limit for done, limit in limits if limit]
         first, last = (self.controller.stopping.error(self.progress.history[i]) for i in (0, -1))
         if 0 < tolerance < last < first:
             shares.append(math.log(first / last) / math.log(first / tolerance))
@@ -105,20 +108,19 @@ class Driver:
             if reason:
                 self.reporter.note(reason)
             controller.guard.restart(progress.round)
-        due, row = (
-            controller.policy.next_update(progress.epoch),
-            controller.policy.next_row(progress.epoch),
-        )
-        epoch = min(row, self.problem.control.epochs or due)
-        end = controller.last_round(epoch)
-        iterates, sent, estimates = self._advance(end)
-        progress.bytes_sent += sent
+        policy = controller.policy
+        due, row = policy.next_update(progress.epoch), policy.next_row(progress.epoch)
+        epoch, end = controller.next_stop(progress.epoch)
+        self.trace.require_room(max(end, controller.most_rounds))
+        tally = self._advance(end)
+        self.trace.fetch()
+        progress.bytes_sent += tally.bytes_sent
         progress.gradient_evaluations += self.problem.gradients_in(
-            estimates, controller.context.batches
+            tally.estimates, controller.context.batches
         )
-        refills = controller.policy.refills and progress.round == end and epoch == due
+        refills = policy.refills and progress.round == end and epoch == due
         progress.gradient_evaluations += refills * int(self.problem.rows.sum())
-        now = self.network.measure(iterates, refills) if progress.round == end else None
+        now = policy.measure(tally, refills) if progress.round == end else None
         progress.seconds += time.perf_counter() - began
         if now is not None:
             # What is decided must not depend on where --epochs happens to end a run.
@@ -129,6 +131,8 @@ class Driver:
     def history(self) -> tuple[list[Row], float | None]:
         """The rows of metrics, and F*. If that was left for the end, they now get their gaps."""
         rows, optimum = list(self.progress.history), self.progress.optimum
+        if self.status and (final := self.controller.policy.in_full(None)):
+            rows[-1] = rows[-1] | self._figures(final)
         if optimum is None and self.problem.control.optimum == "after" and self.status:
             gap = self.controller.state.checked_gap
             optimum = self.network.optimum().value if gap is None else rows[-1]["objective"] - gap
@@ -137,6 +141,7 @@ class Driver:
 
     def checkpoint(self) -> Checkpoint:
         control, arrays = self.controller.saved()
+        arrays |= {f"trace.{key}": array for key, array in self.trace.arrays().items()}
         meta = {"progress": asdict(self.progress), "control": control}
         return Checkpoint(meta | {"fingerprint": self.problem.fingerprint}, arrays)
 
@@ -152,6 +157,8 @@ class Driver:
         """The nodes have their state back by now."""
         self.progress = Progress(**checkpoint.meta["progress"])
         self.controller.restore(checkpoint.meta["control"], checkpoint.arrays)
+        traced = {name[6:]: v for name, v in checkpoint.arrays.items() if name[:6] == "trace."}
+        self.trace = Trace(self.network, traced)
 
     def _launch(self) -> None:
         earlier = self.progress
@@ -176,6 +183,8 @@ class Driver:
             )
         self.progress = Progress(optimum=optimum)
         self.controller.begin(now)
+        self.trace = Trace(self.network)
+        self.trace.require_room(self.controller.most_rounds)
         self._record(0, now)
 
     def _recover(self, loss: ActorLost) -> None:
@@ -199,9 +208,9 @@ class Driver:
                 self.reporter.note(f"All nodes are back at round {self.progress.round}.")
                 return
 
-    def _advance(self, end: int) -> tuple[list[Array], int, Array]:
-        """Run up to round `end` or an interrupt, and give `Network.iterates`. They are asked for
-        along with the last slice, which saves a round trip.
+    def _advance(self, end: int) -> Tally:
+        """Run up to round `end` or an interrupt, and give what the policy collects. That is asked
+        for along with the last slice, which saves a round trip.
         """
         network, progress, answer = self.network, self.progress, None
         started = time.perf_counter()
@@ -212,13 +221,13 @@ class Driver:
             if first + rounds < end:
                 network.workers.settle()
             else:
-                answer = network.iterates()
+                answer = self.controller.policy.collect()
             progress.round += rounds
             if time.perf_counter() - started > 2 * _SECONDS_A_SLICE:
                 self.reporter.waiting(f"round {progress.round:,}; the next figures are at {end:,}")
             fitting = int(rounds * _SECONDS_A_SLICE / (time.perf_counter() - began))
             self._slice = max(min(fitting, 20 * self._slice), 1)
-        return answer or network.iterates()
+        return answer or self.controller.policy.collect()
 
     def _record(self, epoch: int, now: Measurement) -> None:
         progress = self.progress
@@ -226,11 +235,7 @@ class Driver:
             {
                 "epoch": epoch,
                 "round": progress.round,
-                "objective": now.objective,
-                "gap": None if progress.optimum is None else now.objective - progress.optimum,
-                "gradient_norm": norm(now.gradient),
-                "consensus_error": now.consensus_error,
-                "test_accuracy": now.test_accuracy,
+                **self._figures(now),
                 "seconds": progress.seconds,
                 "bytes_sent": progress.bytes_sent,
                 "gradient_evaluations": round(progress.gradient_evaluations),
@@ -243,3 +248,13 @@ class Driver:
         progress.history[-1].update(
             {"seconds": progress.seconds, "bytes_sent": progress.bytes_sent}
         )
+
+    def _figures(self, now: Measurement) -> Figures:
+        optimum = self.progress.optimum
+        return {
+            "objective": now.objective,
+            "gap": None if optimum is None else now.objective - optimum,
+            "gradient_norm": norm(now.gradient),
+            "consensus_error": now.consensus_error,
+            "test_accuracy": now.test_accuracy,
+        }

@@ -29,6 +29,8 @@ class Categories:
         width = data.encoder.width
         if not data.is_sparse or problem.penalty or data.density * width > MOST_TERMS:
             return None
+        if not data.encoder.constant:
+            return None
         if earlier is None:
             nest = nesting(costs, width)
         else:

@@ -33,6 +33,14 @@ class Curvature(NamedTuple):
         """On F − F*: half the squared Newton decrement, gᵀ∇²F⁻¹g, from above."""
         return abs(self.P.square(gradient)) / self.least_eigenvalue / 2
 
+    def floor(self, z: Array, step: float, scale: float, dtype: str) -> float:
+        """The bound below which rounding hides all progress, for a loss of this `scale`.
+
+        z − αPw rounds away any step below ε|z|, and P magnifies the gradient's rounding.
+        """
+        size = np.sum(self.diagonal * (z**2 / step**2 + self.P.spread() * scale))
+        return float((10 * np.finfo(dtype).eps) ** 2 * size / self.least_eigenvalue)
+
 
 class Effort(NamedTuple):
     """How much a preconditioner may cost, going by how the run has fared."""

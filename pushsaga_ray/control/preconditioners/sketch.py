@@ -16,26 +16,28 @@ _LEAST_GAIN = 0.3
 
 class Sketch:
     def form(self, problem: Problem, costs: Costs, effort: Effort) -> Curvature:
-        """Each sketch probes along the directions that the last one found, as a power method."""
-        (rank, may_sample, earlier), size = effort, problem.model.size
+        rank, may_sample, earlier = effort
         diagonal = costs.sum(Cost.diagonal)
         if may_sample and not problem.data.is_sparse:
             diagonal = sampled(problem, costs, diagonal, 32 * rank)
         unit = np.where(diagonal > 0, diagonal + problem.ridge, np.inf) ** -0.5
-        classes = 1 if problem.penalty else problem.model.outputs
         rng = np.random.default_rng(problem.seed)
         for _ in range(1 if earlier else 2):
-            known = (
-                earlier.P.G[::-1][:rank]
-                if earlier and isinstance(earlier.P, LowRank)
-                else np.zeros((0, size))
-            )
-            fresh = unit * rng.standard_normal((rank - len(known), size), np.float32)
-            probes = np.vstack([known, fresh], dtype=np.float32, casting="same_kind")
-            sketch = costs.sum(Cost.sketch, probes) if rank else known
-            earlier = _low_rank(probes.astype(float), sketch, diagonal, problem.ridge, classes)
+            probes = next_probes(earlier, rank, unit, rng)
+            sketch = costs.sum(Cost.sketch, probes) if rank else probes.astype(float)
+            earlier = nystroem(problem, probes.astype(float), sketch, diagonal)
         assert earlier is not None
         return earlier
+
+
+def next_probes(
+    earlier: Curvature | None, rank: int, unit: Array, rng: np.random.Generator
+) -> Array:
+    """The directions that the last sketch found, as in a power method, and then random ones."""
+    P = earlier.P if earlier else None
+    known = P.G[::-1][:rank] if isinstance(P, LowRank) else np.zeros((0, len(unit)))
+    fresh = unit * rng.standard_normal((rank - len(known), len(unit)), np.float32)
+    return np.vstack([known, fresh], dtype=np.float32, casting="same_kind")
 
 
 def sampled(problem: Problem, costs: Costs, diagonal: Array, rows: int) -> Array:
@@ -47,15 +49,14 @@ def sampled(problem: Problem, costs: Costs, diagonal: Array, rows: int) -> Array
     return diagonal
 
 
-def _low_rank(
-    probes: Array, sketch: Array, diagonal: Array, penalty: Array, classes: int
-) -> Curvature:
+def nystroem(problem: Problem, probes: Array, sketch: Array, diagonal: Array) -> Curvature:
     """The inverse of FᵀF + D, from the Hessian's `diagonal` and its products with `probes`.
 
     FᵀF is the Nyström approximation. D is the penalty, plus what FᵀF leaves of the diagonal,
     times the curvature that the weakest known direction has in those units. So no scale of a
     column changes what P does.
     """
+    penalty, classes = problem.ridge, 1 if problem.penalty else problem.model.outputs
     core = sketch @ probes.T
     unit = np.maximum(np.diag(core), 1e-300) ** -0.5
     values, vectors = np.linalg.eigh(unit[:, None] * (core + core.T) / 2 * unit)

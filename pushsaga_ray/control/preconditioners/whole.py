@@ -7,7 +7,7 @@ from pushsaga_ray.control.preconditioners.curvature import Curvature, Effort
 from pushsaga_ray.control.preconditioners.sketch import sampled
 from pushsaga_ray.methods.preconditioner import LowRank
 from pushsaga_ray.models.cost import Cost, Costs
-from pushsaga_ray.models.eigen import eigen
+from pushsaga_ray.models.eigen import Eigen, eigen
 from pushsaga_ray.node.problem import Problem
 
 _ROWS_A_PARAMETER = 500
@@ -29,23 +29,34 @@ class Whole:
 
 def whole(problem: Problem, costs: Costs, dtype: str) -> Curvature:
     """What rows of this `dtype` cannot tell apart counts as collinear."""
-    parts, size = np.array(costs.each(Cost.hessian)), problem.model.size
+    parts = np.array(costs.each(Cost.hessian))
     parts += np.diag(problem.ridge) / len(parts)
-    H, added = parts.sum(axis=0), problem.ridge
-    if problem.penalty:  # it pulls along the directions in which the loss is flat, too
-        extra = 1e-6 * np.diag(H)
-        H, added = H + np.diag(extra), added + extra
+    H, added = with_floor(problem, parts.sum(axis=0))
     found = eigen(H, lambda V: costs.sum(Cost.projected, V) + (added * V.T) @ V, dtype)
-    values, diagonal = found.values, np.diag(H).copy()
+    known = inverse_of(H, found)
+    if found.values[~found.is_null].min(initial=1) < 1e-12:  # the nodes' Hessians are too coarse
+        return known
+    P = known.P
+    assert isinstance(P, LowRank)
+    return known._replace(smoothness=_smoothness(parts, np.diag(P.diagonal) + P.G.T @ P.G))
+
+
+def with_floor(problem: Problem, H: Array) -> tuple[Array, Array]:
+    """A penalty that is not smooth pulls along the directions in which the loss is flat too, so
+    those get a little curvature. Also gives all that is on the diagonal beside the rows' share.
+    """
+    if not problem.penalty:
+        return H, problem.ridge
+    extra = 1e-6 * np.diag(H)
+    return H + np.diag(extra), problem.ridge + extra
+
+
+def inverse_of(H: Array, found: Eigen) -> Curvature:
+    values, diagonal, size = found.values, np.diag(H).copy(), len(H)
     if values[0] > values[-1] / 2:  # all but diagonal
         P = LowRank(1 / diagonal / values[-1], np.zeros((0, size)), np.zeros(0))
-        known = Curvature(P, float(values[0] / values[-1]), diagonal)
-    else:
-        P = LowRank(np.zeros(size), found.inverse_root(), np.ones(size))
-        known = Curvature(P, 1.0, diagonal)
-    if values[~found.is_null].min(initial=1) < 1e-12:  # the nodes' Hessians are too coarse
-        return known
-    return known._replace(smoothness=_smoothness(parts, np.diag(P.diagonal) + P.G.T @ P.G))
+        return Curvature(P, float(values[0] / values[-1]), diagonal)
+    return Curvature(LowRank(np.zeros(size), found.inverse_root(), np.ones(size)), 1.0, diagonal)
 
 
 def _smoothness(hessians: Array, P: Array) -> Array:
