@@ -201,3 +201,39 @@ def iterate_baseline(recursion, nodes, estimator, A, B, alpha, penalty, start, r
 
     iterates = recursion(np.tile(start, (len(nodes), 1)), gradients, A, B, alpha, penalty)
     return next(itertools.islice(iterates, rounds - 1, None))
+
+
+def hops(n, edges, start):
+    """From `start` to each node, breadth first."""
+    found = {start: 0}
+    for depth in range(1, n):
+        found = {b: depth for a, b in edges if a in found} | found
+    return [found[i] for i in range(n)]
+
+
+def on_trees(nodes, edges, alpha, P, mu, start, rounds, is_lost=lambda k, a, b: False):
+    """Tree-SAGA: every node's z after each round. `alpha` is 0 while the root waits."""
+    n, backwards = len(nodes), [(b, a) for a, b in edges]
+    root = min(range(n), key=lambda i: max(hops(n, edges, i)) + max(hops(n, backwards, i)))
+    out, back = hops(n, edges, root), hops(n, backwards, root)
+    others = [i for i in range(n) if i != root]
+    above = {i: min(a for a, b in edges if b == i and out[a] == out[i] - 1) for i in others}
+    toward = {i: min(b for a, b in edges if a == i and back[b] == back[i] - 1) for i in others}
+    z, heard = np.tile(start, (n, 1)), np.zeros((n, len(start)))
+
+    def with_children(g):
+        return [g[i] + sum(heard[c] for c in others if toward[c] == i) for i in range(n)]
+
+    g = [node.saga(0, start) for node in nodes]
+    trace, sums = [z], with_children(g)
+    for k in range(rounds):
+        z = z.copy()
+        for i in others:
+            if not is_lost(k, above[i], i):
+                z[i] = trace[-1][above[i]]
+            if not is_lost(k, i, toward[i]):
+                heard[i] = sums[i]
+        z[root] -= alpha(k) * P @ (with_children(g)[root] / n + mu * z[root])
+        g = [node.saga(k + 1, point) for node, point in zip(nodes, z, strict=True)]
+        trace, sums = [*trace, z], with_children(g)
+    return np.array(trace)

@@ -46,7 +46,7 @@ def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Proble
     is_network = Feature.NETWORK in s.kind.features
     dtype = s.dtype or ("float32" if is_network else "float64")
     batch_size = s.batch_size or max(backend.batch_size(data, rows), s.min_cell)
-    if s.is_on_trees and s.is_preconditioned and not s.batch_size:
+    if s.is_on_trees and (s.is_preconditioned or s.step_size == "auto") and not s.batch_size:
         batch_size = max(_tree_batch_size(links, data, rows, backend.model.size), s.min_cell)
     l2, order, control = (
         _l2(s, data),
@@ -121,7 +121,7 @@ def _start(s: Settings, problem: Problem) -> Array | None:
 def _tree_batch_size(links: Links, data: Description, rows: Array, size: int) -> int:
     """Batches lengthen the delay, here by a quarter at most, and only where they save time."""
     work = rows.sum() * size * data.stored_share
-    batches = max(int(min(work / _WORK_A_ROUND, (links.trees.depth + 1) / 2)), 1)
+    batches = max(int(min(work / _WORK_A_ROUND, (links.trees.round_trip + 1) / 2)), 1)
     return -(-int(rows.max()) // batches)
 
 

@@ -10,9 +10,9 @@ from pushsaga_ray.node.problem import Problem
 
 SLOW_GRAPH = 10_000
 """A graph that needs more rounds than this is pointed out."""
-_LEAST_TO_TELL, _DELAYS_TO_TELL = 300, 30
+_LEAST_TO_TELL, _DELAYS_TO_TELL = 300, 40
 """So is one that needs this many, and this many times the delay T of its trees. Tree-SAGA takes
-some 20 T for a real problem, and gossip several times what it takes for the easiest.
+some 35 T for a real problem, and gossip several times what it takes for the easiest.
 """
 
 

@@ -14,9 +14,9 @@ from pushsaga_ray.mixing.links import Links
 class TreeSaga(Method):
     """z moves down a spanning tree, sums s of SAGA estimates move up another, and the root steps:
 
-        z⁺ = z − (c / T) P (s / n + μz),  with  T = (D + 1) / (1 − loss) + batches / 2
+        z⁺ = z − (c / T) P (s / n + μz),  with  T = (R + 1) / (1 − loss) + batches / 2
 
-    D is the depth of the two trees together. This is not in the Push-SAGA paper. It builds on
+    R is the longest round trip from the root. This is not in the Push-SAGA paper. It builds on
     RelaySum (arXiv:2110.04175) and Spanning Tree Push-Pull (arXiv:2503.16123).
     """
 
@@ -31,4 +31,4 @@ class TreeSaga(Method):
 
 def delay(links: Links, batches: Array) -> float:
     """T: about the rounds until the root's sum shows the whole effect of a step."""
-    return (links.trees.depth + 1) / links.delivery + float(np.max(batches)) / 2
+    return (links.trees.round_trip + 1) / links.delivery + float(np.max(batches)) / 2

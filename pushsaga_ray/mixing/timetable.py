@@ -40,13 +40,14 @@ class Timetable:
         """The links of each tree that carry a message of the survey in round k.
 
         No sender learns of a loss. So on links that may fail it repeats itself, ever more rarely:
-        after 1, 2, 3, 4, 6, 8, 12, 16, ... rounds.
+        after 1, 2, 3, 4, 6, 8, 12, 16, ... rounds, and more often where most messages are lost.
         """
         _, down, up, *_ = self._links.trees
         ages = k - 1 - np.array([self.asked[down.senders], self.ready[up.senders]])
         is_due = ages == 0
         if self._links.is_random:
-            is_due |= (ages > 0) & (ages <= 3 * (ages & -ages))
+            density = 3 * max(1 / self._links.delivery - 1, 1)
+            is_due |= (ages > 0) & (ages <= density * (ages & -ages))
         return is_due[0], is_due[1]
 
     def following(self, spacing: int) -> "Timetable":

@@ -18,7 +18,7 @@ from pushsaga_ray.node.block import Block
 from pushsaga_ray.node.network import Measurement, Tally, norm
 from pushsaga_ray.node.queries import Call, EachNode
 
-_GAIN = 0.8
+_GAIN = 0.65
 """c. Where every gradient is a whole T late, the steps are stable up to π / 2."""
 
 

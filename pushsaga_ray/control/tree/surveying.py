@@ -9,6 +9,7 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.control.tree.gauges import Gauge
 from pushsaga_ray.control.tree.root import Root
 from pushsaga_ray.control.tree.survey import Answer, Question, answer_of, sizes
+from pushsaga_ray.methods.tree_saga import delay
 from pushsaga_ray.mixing.relay import Delivery, Load
 from pushsaga_ray.mixing.timetable import Timetable
 from pushsaga_ray.node.block import Block
@@ -17,9 +18,8 @@ from pushsaga_ray.threads import one_blas_thread
 
 
 def spacing(problem: Problem) -> int:
-    """The rounds from the start of one survey to that of the next: two round trips and an epoch."""
-    links = problem.links
-    return math.ceil(2 * (links.trees.round_trip + 1) / links.delivery + problem.batches.max())
+    """The rounds from the start of one survey to that of the next."""
+    return math.ceil(2 * delay(problem.links, problem.batches))
 
 
 class Surveys:
