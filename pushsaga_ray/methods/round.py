@@ -80,7 +80,8 @@ class FusedRounds:
     def start(self, z: Array, k: int, w: Array | None = None) -> None:
         """Line 1: every node starts from z, with y = 1 and w = g, unless `w` is given."""
         state = self.state
-        state.x[:], state.y[:], state.w[:], state.g[:] = z, 1, 0, 0
+        state.x[:], state.y[:], state.w[:], state.g[:] = 0, 1, 0, 0
+        state.x[: len(state.g)] = z
         with np.errstate(all="ignore"):
             self._gradients.estimate(k, first=True)
         if w is not None and state.tracking:

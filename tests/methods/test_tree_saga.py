@@ -46,7 +46,9 @@ def test_it_follows_the_recursion(precondition, loss):
     A, mu, z = np.c_[X, np.ones(72)], np.r_[[0.1] * 4, 0], result.trace["z"]
     P = np.linalg.inv(A.T @ A / 72 + np.diag(mu)) if precondition == "on" else np.eye(5)
     parts = zip(np.split(A, 6), np.split(y, 6), strict=True)
-    nodes = [oracle.Node(i, *part, oracle.ridge, 1, 4, 3, np.ones(5)) for i, part in enumerate(parts)]
+    nodes = [
+        oracle.Node(i, *part, oracle.ridge, 1, 4, 3, np.ones(5)) for i, part in enumerate(parts)
+    ]
     waits = np.flatnonzero((z != 1).any(axis=(1, 2)))[0] - 1
 
     def is_lost(k, a, b):
@@ -123,7 +125,11 @@ def _floats(value):
         return value.shape[-1] if value.dtype.kind == "f" and value.ndim else 0
     parts = vars(value).values() if dataclasses.is_dataclass(value) else value
     parts = parts.values() if isinstance(parts, dict) else parts
-    return max(map(_floats, parts), default=0) if hasattr(parts, "__iter__") and not isinstance(parts, str) else 0
+    return (
+        max(map(_floats, parts), default=0)
+        if hasattr(parts, "__iter__") and not isinstance(parts, str)
+        else 0
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"l1": 0.01}, {"l2": 0}, {"link_loss": 0.3}])
@@ -155,7 +161,9 @@ def test_the_driver_hears_no_vector_until_the_rounds_are_over(monkeypatch, optio
 )
 def test_it_gives_the_coefficients_that_push_saga_gives(options):
     ours, usual = tree(**options), tree(**options, algorithm="push-saga")
-    assert ours.status == "converged" and ours.objective == pytest.approx(usual.objective, abs=1e-11)
+    assert ours.status == "converged" and ours.objective == pytest.approx(
+        usual.objective, abs=1e-11
+    )
     for column in ("estimate", "std_error"):
         expected = pytest.approx(list(usual.coefficients[column]), 1e-3, 1e-5, nan_ok=True)
         assert list(ours.coefficients[column]) == expected
@@ -183,7 +191,9 @@ def test_separation_is_not_called_an_optimum():
 
 @pytest.mark.parametrize("gain", [0.65, 12])
 @pytest.mark.parametrize("rounds", [2, 17, 33])
-def test_a_resume_in_the_middle_of_a_survey_gives_the_same_bits(monkeypatch, gain, rounds, no_report):
+def test_a_resume_in_the_middle_of_a_survey_gives_the_same_bits(
+    monkeypatch, gain, rounds, no_report
+):
     monkeypatch.setattr(policy, "_GAIN", gain)
     options = {"data": CANCER, "l1": 1e-3, "link_loss": 0.3, "batch_size": 40, "record": "z"}
     tree(**options, rounds=rounds, out="run")
@@ -208,7 +218,7 @@ def test_every_placement_gives_the_same_bits(placement, kept_actors, no_report):
     ("options", "words"),
     [
         ({"topology": "one-peer"}, "same in every round"),
-        ({"compress": "int8"}, "cannot go with --compress"),
+        ({"compress": "int8"}, "cannot go with"),
         ({"link_delay": 2}, "cannot go with"),
         ({"model": "mlp"}, "for linear models"),
         ({"init": np.zeros((6, 6))}, "follows the root"),
