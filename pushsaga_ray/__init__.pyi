@@ -7,6 +7,7 @@ from pushsaga_ray.analysis import theory as theory
 from pushsaga_ray.api import load as load
 from pushsaga_ray.checks import check_method as check_method
 from pushsaga_ray.config.settings import Settings as Settings
+from pushsaga_ray.costs.cost import Cost as Cost
 from pushsaga_ray.errors import InputError as InputError
 from pushsaga_ray.errors import Interrupted as Interrupted
 from pushsaga_ray.errors import PushSagaError as PushSagaError
@@ -67,6 +68,8 @@ def run(
     collate: Callable[..., object] | None = None,
     sample_weight: object = None,
     model: object = "logistic",
+    costs: Iterable[Cost] | None = None,
+    intercept: bool = True,
     loss: object = None,
     task: Literal["classification", "regression"] | None = None,
     hidden: int = 64,
@@ -104,6 +107,8 @@ def run(
     batch_size: int | None = None,
     shuffle: bool = False,
     epochs: int | None = None,
+    rounds: int | None = None,
+    init: object = None,
     tolerance: float | None = None,
     evaluate_rows: int | None = None,
     evaluate_every: int | None = None,
@@ -123,6 +128,7 @@ def run(
     overwrite: bool = False,
     checkpoint_every: int | None = None,
     tensorboard: bool = False,
+    record: str | Iterable[object] = (),
     on_epoch: Callable[..., object] | None = None,
     quiet: bool = False,
 ) -> Result:
@@ -139,7 +145,8 @@ def run(
         data: digits (default), mnist, fashion-mnist, cifar10; a folder of IDX files, or of images,
             with a sub-folder a class; a folder, a glob or a URI of Parquet or CSV files; or a CSV,
             Parquet, Excel, Stata, SPSS, SAS, ARFF, LIBSVM or .npz file
-        shards: a glob, in place of --data: one file a node, opened by that node alone
+        shards: a glob, in place of --data: one file a node, opened by that node alone; in Python
+            also a list with each node's (X, y) or DataFrame
         target: the label column of a table
         drop: columns to leave out, such as ids
         categorical: columns whose numbers are categories
@@ -167,6 +174,8 @@ def run(
         collate: makes a batch of a Dataset's items
         sample_weight: one weight for each training row
         model: logistic, ridge, poisson, mlp, or package.module:factory for a torch module
+        costs: a `Cost` for each node, in place of data and a model
+        intercept: whether a linear model has one (default: yes)
         loss: for a torch module: cross-entropy (default) or mse
         task: for a torch module with a loss of its own (default: by the loss)
         hidden: hidden units of mlp
@@ -193,7 +202,8 @@ def run(
         node_use: simulated probability that a node is awake in a round
         compress: none, int8, int4, top-k:FRACTION; or package.module:Name for your own
         algorithm: push-saga, push-svrg, saddopt, sgp, addopt, gp, gt-saga, dsgt, dsgd, saga, sgd,
-            push-pull, ab-saga, push-sarah, extra, nids, apd; or package.module:Name for your own
+            push-pull, ab-saga, push-sarah, extra, nids, apd, tree-saga; or package.module:Name for
+            your own
         arguments: for the constructor of the algorithm's class, as in beta=0.9
         update: cta: mix, then step (Algorithm 1); atc: step, then mix (default: cta; by the graph
             if preconditioned)
@@ -209,6 +219,8 @@ def run(
         batch_size: rows in a mini-batch (default: 1; 32 for a torch module; more if sparse)
         shuffle: for a torch module: take each row once a pass, in a new order
         epochs: most epochs (default: until converged or stalled; 10 if not convex)
+        rounds: most rounds; all of them are run, unless --tolerance is given
+        init: the first z: one for all nodes, or a row for each
         tolerance: stop at this gap; 0: never (default: 1e-12, relative for ridge; 0 with --epochs)
         evaluate_rows: for a torch module: a node's rows that measure the objective (default: all)
         evaluate_every: epochs between passes over all rows, each a row of metrics.csv (default: 1;
@@ -229,6 +241,7 @@ def run(
         overwrite: replace the run that --out holds
         checkpoint_every: epochs between checkpoints; 0: none (default: by time)
         tensorboard: write the metrics to tensorboard/ in the run folder
+        record: keep these keys of the nodes' state, such as z, after every round
         on_epoch: is called with each row of the metrics; it returns True to stop the run
         quiet: print nothing but errors"""
 
@@ -265,6 +278,8 @@ def resume(
     collate: Callable[..., object] | None = None,
     sample_weight: object = None,
     model: object = "logistic",
+    costs: Iterable[Cost] | None = None,
+    intercept: bool = True,
     loss: object = None,
     task: Literal["classification", "regression"] | None = None,
     hidden: int = 64,
@@ -302,6 +317,8 @@ def resume(
     batch_size: int | None = None,
     shuffle: bool = False,
     epochs: int | None = None,
+    rounds: int | None = None,
+    init: object = None,
     tolerance: float | None = None,
     evaluate_rows: int | None = None,
     evaluate_every: int | None = None,
@@ -321,6 +338,7 @@ def resume(
     overwrite: bool = False,
     checkpoint_every: int | None = None,
     tensorboard: bool = False,
+    record: str | Iterable[object] = (),
     on_epoch: Callable[..., object] | None = None,
     quiet: bool = False,
 ) -> Result:
@@ -362,6 +380,8 @@ def sweep(
     collate: object = None,
     sample_weight: object = None,
     model: object = "logistic",
+    costs: object = None,
+    intercept: object = True,
     loss: object = None,
     task: object = None,
     hidden: object = 64,
@@ -399,6 +419,8 @@ def sweep(
     batch_size: object = None,
     shuffle: object = False,
     epochs: object = None,
+    rounds: object = None,
+    init: object = None,
     tolerance: object = None,
     evaluate_rows: object = None,
     evaluate_every: object = None,
@@ -418,6 +440,7 @@ def sweep(
     overwrite: object = False,
     checkpoint_every: object = None,
     tensorboard: object = False,
+    record: object = (),
     on_epoch: object = None,
     quiet: object = False,
 ) -> SweepResult:
