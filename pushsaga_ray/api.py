@@ -2,9 +2,12 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Protocol, runtime_checkable
 
-from pushsaga_ray.config.inputs import Inputs
+from pushsaga_ray.config.inputs import Inputs, Listed
 from pushsaga_ray.config.settings import (
     MAY_CHANGE_ON_RESUME,
     PYTHON_OBJECT,
@@ -22,9 +25,17 @@ from pushsaga_ray.results.result import Result
 from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.lock import locked
+from pushsaga_ray.storage.model_file import LATEST, StoredModel
 from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, Record, read_config, read_trace
 
 Location = str | os.PathLike[str]
+
+
+@runtime_checkable
+class Checkpoint(Protocol):
+    """One of Tune's, which may be remote."""
+
+    def as_directory(self) -> contextlib.AbstractContextManager[str]: ...
 
 
 @takes_options()
@@ -65,15 +76,24 @@ def resume(folder: Location, /, **options: object) -> Result:
     return execute(Settings.create(**stored | options | {"out": folder}), resuming=True)
 
 
-def load(folder: Location, /, **objects: object) -> Result:
-    """The result of a stored run. If its model was a Python object, pass it as `model`.
+def load(folder: Location | Checkpoint, /, **objects: object) -> Result:
+    """The result of a stored run, or of a trial's checkpoint. If its model was a Python object,
+    pass it as `model`. A run that has not ended gives its last checkpoint's model, with a warning.
 
     >>> _ = run(epochs=1, actors="none", quiet=True, out="stored")
     >>> load("stored").status
     'finished'
     """
+    if isinstance(folder, Checkpoint):
+        with folder.as_directory() as local:
+            return replace(load(local, **objects), out=None)
     place = _run_folder(folder)
-    record = Record.load(place)
+    is_unfinished = place.has(LATEST) and not place.has("summary.json")
+    record = None if is_unfinished else Record.load(place)
+    stored, summary = StoredModel.read(place)
+    record = record or Record.load(place, summary)
+    if record.summary["status"] == "unfinished":
+        warnings.warn(f"{place}: {record.summary['message']}", stacklevel=2)
     needed = {k: v for k, v in record.config.items() if v != PYTHON_OBJECT or k == "model"}
     needed.pop("arguments", None)
     if ":" in needed.get("algorithm", ""):
@@ -82,12 +102,15 @@ def load(folder: Location, /, **objects: object) -> Result:
         needed["costs"] = ()  # nor those of the costs
     if record.config.get("shards") == PYTHON_OBJECT:
         needed.pop("min_cell", None)
-    model = Model.load(place, Settings.create(**needed | objects))
+    model = Model.of(stored, Settings.create(**needed | objects))
     return Result(record, model, place.location, read_trace(place))
 
 
 def execute(
-    settings: Settings, resuming: bool = False, pool: Pool | None = None, nested: bool = False
+    settings: Settings,
+    resuming: bool = False,
+    pool: Pool | Listed | None = None,
+    nested: bool = False,
 ) -> Result:
     """Run checked settings. `nested` is for a run inside a Ray task, which has one CPU."""
     if not resuming:

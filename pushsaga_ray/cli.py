@@ -8,12 +8,14 @@ import io
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from itertools import chain
 from typing import Any, NoReturn, TextIO, get_args
 
 import pushsaga_ray as ps
 from pushsaga_ray import remote
+from pushsaga_ray.config.parsing import as_value
 from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume
 from pushsaga_ray.errors import (
     InputError,
@@ -29,7 +31,9 @@ from pushsaga_ray.storage.folder import Folder, new_folder_name
 
 _EVERY = {name for name, field in Settings.model_fields.items() if field.title != "python"}
 _GROUPS = {name: field.title for name, field in Settings.model_fields.items()}
-_PROBLEM = {name for name in _EVERY if _GROUPS[name] in ("data", "model")}
+_GRIDS = {"l2", "l1", "step_size", "batch_size", "algorithm", "nodes", "seed", "min_count"}
+"""In a sweep, these flags take several values with commas between them."""
+_PROBLEM = {name for name in _EVERY if _GROUPS[name] in ("data", "model")} - {"folds"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -106,7 +110,7 @@ def _predict(run: str, file: str, out: str | None = None) -> int:
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    model = ps.load(run).model
+    model = _model_of(run)
     table = model.read(file)
     classes = model.encoder.schema.classes
     scores = model.predict(table) if classes is None else model.scores(table)
@@ -128,10 +132,18 @@ def _predict(run: str, file: str, out: str | None = None) -> int:
     return 0
 
 
+def _model_of(run: str) -> "ps.Model":
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notes:
+        model = ps.load(run).model
+    for note in notes or ():
+        _print(note.message, file=sys.stderr)
+    return model
+
+
 def _predict_into(out: Folder, run: str, location: str) -> int:
     from pushsaga_ray.results.scoring import score_files
 
-    rows, notes = score_files(ps.load(run).model, location, out)
+    rows, notes = score_files(_model_of(run), location, out)
     for note in notes:
         _print(note, file=sys.stderr)
     _print(f"Saved {counted(rows, 'prediction')} in {out}")
@@ -141,6 +153,9 @@ def _predict_into(out: Folder, run: str, location: str) -> int:
 def _sweep(config: str | None = None, **options: Any) -> int:
     """Search topologies, steps or any other setting with Ray Tune."""
     options.setdefault("out", new_folder_name("sweep"))
+    for name in options.keys() & _GRIDS:
+        if "," in options[name]:
+            options[name] = [as_value(text.strip()) for text in options[name].split(",")]
     result = ps.sweep(config, **options)
     _print(result)
     return 1 if result.failures else 0
@@ -234,6 +249,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     add = command(_sweep, _EVERY)
     add("config", nargs="?", default=None, help="a TOML file in which a list is a grid")
     add("--samples", type=int, help="draws from the distributions, for each point of the grid")
+    add("--metric", help="rank all trials by test_loss, test_auc, rounds or another figure")
     add("--large", action="store_true", help="confirm a sweep of more than 200 trials")
     add("--early-stopping", action=argparse.BooleanOptionalAction, help="ASHA (default: on)")
     add = command(_reproduce)
@@ -280,6 +296,8 @@ _USAGE = {
 }
 _METAVARS = {
     "cpus_per_actor": "CPUS",
+    "init": "RUN",
+    "folds": "K",
     "link_use": "P",
     "link_loss": "P",
     "checkpoint_every": "EPOCHS",

@@ -2,7 +2,9 @@
 
 from typing import Literal, NotRequired, TypedDict
 
-Status = Literal["converged", "finished", "stalled", "stopped", "diverged", "interrupted"]
+Status = Literal[
+    "converged", "finished", "stalled", "stopped", "diverged", "interrupted", "unfinished"
+]
 
 
 class Figures(TypedDict):
@@ -13,6 +15,8 @@ class Figures(TypedDict):
     gradient_norm: float
     consensus_error: float
     test_accuracy: float | None
+    test_loss: NotRequired[float | None]
+    test_auc: NotRequired[float | None]
 
 
 class Row(Figures):

@@ -10,7 +10,9 @@ from pushsaga_ray.errors import printable
 from pushsaga_ray.metrics import Row
 from pushsaga_ray.observers import Observer
 
-Phase = Literal["reading", "starting", "building", "optimum", "training", "assessing", "saving"]
+Phase = Literal[
+    "reading", "starting", "building", "optimum", "training", "assessing", "validating", "saving"
+]
 
 _SECONDS_A_LINE = 2.0
 

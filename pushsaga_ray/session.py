@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pushsaga_ray.cluster.connection import address_of
 from pushsaga_ray.cluster.placement import work_a_round
@@ -10,14 +11,16 @@ from pushsaga_ray.config.inputs import Inputs
 from pushsaga_ray.control.advice import graph_note
 from pushsaga_ray.errors import Interrupted, PushSagaError, RunError, counted
 from pushsaga_ray.features import Feature
+from pushsaga_ray.inference.cross_validation import along_path, summarized
 from pushsaga_ray.node import memory
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.progress import Reporter, seconds_left
 from pushsaga_ray.results.result import Result
-from pushsaga_ray.results.summary import result_of
+from pushsaga_ray.results.summary import result_of, save_latest
 from pushsaga_ray.storage.checkpoints import Checkpoints
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.lock import LockLost
+from pushsaga_ray.storage.model_file import LATEST
 from pushsaga_ray.storage.record import RUN_FILES, as_csv, event_files, write_config
 from pushsaga_ray.training.driver import Driver
 from pushsaga_ray.training.interrupts import deferred_interrupts
@@ -41,7 +44,7 @@ class Session:
         self._folder, self._reporter, self._is_ours = folder, reporter, resume
         self._checkpoints = None if folder is None else Checkpoints(folder)
         self.driver = Driver(network, reporter, self._load)
-        self._inputs, self._has_hinted = inputs, False
+        self._inputs, self._has_hinted, self._folds = inputs, False, inputs.fold_of_each_row()
 
     def run(self) -> Result:
         driver = self.driver
@@ -59,12 +62,16 @@ class Session:
                     with contextlib.suppress(PushSagaError):
                         self._save_metrics()
                     raise
+                failure = self._cross_validate()
             self._result.summary["seconds"] = self._reporter.phase("saving")
             if self._folder is not None:
                 self._reporter.status("Saving")
                 self._result.save(self._folder)
                 self._result.summary["seconds"] = self._reporter.phase("saving")
                 self._result.record.save_summary(self._folder)
+                self._folder.remove([LATEST])
+        if failure is not None:
+            raise failure
         if self._result.status == "interrupted":
             raise Interrupted(self._result)
         return self._result
@@ -97,6 +104,23 @@ class Session:
         if driver.status != "diverged":
             self._checkpoint()
         self._result = result_of(driver, self._settings, self._folder)
+
+    def _cross_validate(self) -> BaseException | None:
+        """Gives what cut it short, to be raised once the model is saved."""
+        inputs, result = self._inputs, self._result
+        if not inputs.settings.folds or result.status in ("diverged", "interrupted"):
+            return None
+        self._reporter.phase("validating")
+        try:
+            with self.driver.interrupt.at_once():
+                path = [inputs.for_folds(inputs.settings)]
+                (found,) = along_path(self.driver.network, path, inputs.folds, self._reporter)
+        except (PushSagaError, KeyboardInterrupt) as error:
+            return error
+        about = {"folds": inputs.settings.folds, "by_fold": found}
+        result.summary["validation"] = summarized(found) | about
+        self._result = replace(result, folds=self._folds)
+        return None
 
     def _report(self) -> None:
         driver = self.driver
@@ -151,6 +175,8 @@ class Session:
                 self._folder.remove(event_files(self._folder))
             write_config(self._folder, self._settings.stored())
             self._is_ours = True
+            if self.driver.progress.round and self.driver.status is None:
+                save_latest(self.driver, self._folder)
 
     def _load(self, driver: Driver) -> bool:
         if self._checkpoints is None or not self._is_ours:
@@ -170,6 +196,8 @@ class Session:
             return
         began = time.monotonic()
         self._checkpoints.save(self.driver)
+        if self._folder is not None and self.driver.status is None:
+            save_latest(self.driver, self._folder)
         self._save_metrics()
         self._checkpointed = time.monotonic()
         self._cost = self._checkpointed - began

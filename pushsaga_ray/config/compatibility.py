@@ -28,7 +28,7 @@ class Need(NamedTuple):
 
 _OF_ROWS = (
     *("data", "shards", "test_data", "target", "classes", "sample_weight", "weights", "drop"),
-    *("class_weight", "train_size", "test_fraction", "min_cell"),
+    *("class_weight", "train_size", "test_fraction", "min_cell", "folds"),
 )
 
 
@@ -70,6 +70,13 @@ NEEDS = (
         lambda s: s.min_cell,
         {Feature.COMPILED},
         "--min-cell is not for a torch module, which can keep in its buffers whatever it sees.",
+    ),
+    Need(
+        "--folds sites",
+        lambda s: s.folds == "sites",
+        {Feature.COMPILED},
+        "--folds sites is not for a torch module, whose buffers would see the site that is left "
+        "out. Give a number of folds.",
     ),
     Need(
         "--nodes above 1",
@@ -209,6 +216,10 @@ CONFLICTS: dict[str, Test] = {
     "--min-cell allows no batch of fewer than {s.min_cell} rows. Raise --batch-size.": lambda s: (
         (s.batch_size or s.min_cell) < s.min_cell
     ),
+    "--folds sites leaves out one of the --shards at a time. With --data, give a number of "
+    "folds.": lambda s: s.folds == "sites" and s.shards is None,
+    "The differences between folds would show what --min-cell withholds. Use --folds "
+    "sites.": lambda s: s.min_cell and isinstance(s.folds, int),
     "Give only one of --train-size, --test-data and --test-fraction.": lambda s: (
         bool(s.train_size) + (s.test_data is not None) + bool(s.test_fraction) > 1
     ),

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from pushsaga_ray import remote
+from pushsaga_ray.arrays import Array
 from pushsaga_ray.cluster.datasets import is_dataset, listing_of_dataset
 from pushsaga_ray.config.compatibility import require_compatible, require_fit_for_parts
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.config.start import given_start
 from pushsaga_ray.costs.calls import NodeCost
 from pushsaga_ray.costs.checks import require_consistent, size_of
+from pushsaga_ray.data.folds import Folds
 from pushsaga_ray.data.options import LATEST, RULES, ReadOptions
 from pushsaga_ray.data.partition import partition
 from pushsaga_ray.data.pool import Pool
@@ -28,6 +30,8 @@ from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.topologies import TOPOLOGIES
 from pushsaga_ray.graphs.weights import doubly_stochastic, with_note_on_unused
 from pushsaga_ray.specs import PlacementSpec
+from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.model_file import StoredModel
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -122,7 +126,27 @@ class Inputs:
         if self.listed:
             placement = replace(placement, unread_cells=self.listed.train.cells)
         source = self._source(selection)
+        if isinstance(s.init, str):
+            s = s.model_copy(update={"init": StoredModel.read(Folder(s.init))[0]})
         return Job(self.graph, source, selection, placement, partial(resolve, s, self.graph))
+
+    def for_folds(self, s: Settings) -> "Job":
+        """Of these rows under other settings, without what only the whole run needs."""
+        return replace(self, settings=s.model_copy(update={"optimum": False, "record": ()})).job()
+
+    @property
+    def folds(self) -> Folds:
+        s = self.settings
+        if s.folds == "sites" and self.graph.nodes < 2:
+            raise InputError("--folds sites needs at least two shards.")
+        size = s.folds if isinstance(s.folds, int) else self.graph.nodes
+        return Folds(size, s.folds == "sites", s.seed, selection_of(s))
+
+    def fold_of_each_row(self) -> Array | None:
+        """None where the rows are at the nodes."""
+        if self.pool is None or not self.settings.folds:
+            return None
+        return self.folds.of_pool(Dealt(self.pool, self.parts))
 
     def _source(self, selection: Selection) -> Source:
         if self.pool:
@@ -147,7 +171,8 @@ class Inputs:
 
 def _checked_costs(s: Settings) -> list[NodeCost]:
     size, costs = size_of(s.costs), [*itertools.starmap(NodeCost, enumerate(s.costs))]
-    starts = given_start(0 if s.init is None else s.init, len(costs), size)
+    init = StoredModel.read(Folder(s.init))[0] if isinstance(s.init, str) else s.init
+    starts = given_start(0 if init is None else getattr(init, "z", init), len(costs), size)
     for own in costs:
         require_consistent(own, starts[own.node] if starts.ndim == 2 else starts)
     if isinstance(s.step_size, str) or s.is_open:
@@ -263,7 +288,7 @@ def graph_for(settings: Settings, sites: Sequence[str] | None = None) -> Graph:
 def absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options with paths that hold in any working directory."""
     changed = dict(options)
-    for name in ("data", "test_data", "topology"):
+    for name in ("data", "test_data", "topology", "init"):
         value = options.get(name)
         is_name = sources.is_named(value) or (isinstance(value, str) and value in TOPOLOGIES)
         if not isinstance(value, str | Path) or is_name or remote.is_uri(str(value)):

@@ -15,6 +15,7 @@ from pushsaga_ray.config.parsing import (
     as_pairs,
     as_references,
     as_shards,
+    as_start,
     as_text,
     as_word,
     named_or_code,
@@ -112,6 +113,11 @@ class Options(pydantic.BaseModel):
     train_size: Count | None = _option(None, "data", "the first N kept rows train, the rest test")
     test_data: Source = _option(None, "data", "test rows, in any form that --data takes")
     test_fraction: Fraction = _option(0.0, "data", "the share of rows held out at random")
+    folds: Annotated[Annotated[int, Field(ge=2)] | Literal["sites"] | None, Word] = _extra(
+        None,
+        "data",
+        "cross-validate: a number of folds within each node, or sites to leave one out",
+    )
     preprocess: Annotated[Literal["unit-norm", "standardize", "max-abs", "none"] | None, Word] = (
         _option(None, "data", "unit-norm, standardize, max-abs or none (default: by the data)")
     )
@@ -245,7 +251,12 @@ class Options(pydantic.BaseModel):
     rounds: Annotated[int, Field(ge=0)] | None = _extra(
         None, "method", "most rounds; all of them are run, unless --tolerance is given"
     )
-    init: object = _extra(None, "python", "the first z: one for all nodes, or a row for each")
+    init: Annotated[Any, BeforeValidator(as_start)] = _extra(
+        None,
+        "method",
+        "start from the model in this run folder; in Python also from a result, or from an array: "
+        "one z for all nodes, or a row for each",
+    )
     tolerance: NonNegative | None = _option(
         None,
         "method",

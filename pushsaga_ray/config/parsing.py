@@ -25,6 +25,11 @@ def as_text(value: object) -> object:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def as_start(value: object) -> object:
+    """Of a result only the model is kept, and not the data that its settings hold."""
+    return getattr(getattr(value, "model", value), "stored", as_text(value))
+
+
 def as_shards(value: object) -> object:
     """A glob, a list of globs, or a list of data in memory."""
     if value is None or isinstance(as_text(value), str):
@@ -77,7 +82,7 @@ def as_arguments(value: object) -> dict[str, object]:
         return dict(value)
     if not isinstance(value, str) or not all("=" in pair for pair in _split(value)):
         raise InputError(f"--arguments takes NAME=VALUE pairs or a table; got {brief(value)}.")
-    return {name.strip(): _as_value(text.strip()) for name, text in _pairs(value).items()}
+    return {name.strip(): as_value(text.strip()) for name, text in _pairs(value).items()}
 
 
 def as_class_weight(value: object) -> object:
@@ -94,7 +99,7 @@ def as_class_weight(value: object) -> object:
     )
 
 
-def _as_value(text: str) -> object:
+def as_value(text: str) -> object:
     for parse in (json.loads, float, lambda word: {"True": True, "False": False}[word]):
         with contextlib.suppress(ValueError, KeyError):
             return parse(text)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.config.settings import NETWORK_EPOCHS, Settings
-from pushsaga_ray.config.start import given_start
+from pushsaga_ray.config.start import given_start, warm_start
 from pushsaga_ray.control.step_rule import StepRule, faster_order
 from pushsaga_ray.control.tree.rounds import on_trees
 from pushsaga_ray.data.read import sources
@@ -29,6 +29,7 @@ from pushsaga_ray.mixing.links import Links
 from pushsaga_ray.node.gossip import by_gossip
 from pushsaga_ray.node.problem import Problem
 from pushsaga_ray.specs import ControlSpec, InferenceSpec, Order
+from pushsaga_ray.storage.model_file import StoredModel
 
 DIGITS_L2 = 1e-2
 """Larger than 1 / rows, so that a run on digits needs few rounds on any graph."""
@@ -88,6 +89,7 @@ def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Proble
             "epochs": control.epochs,
             "update": order,
         },
+        is_warm=isinstance(s.init, StoredModel),
         record=tuple(dict.fromkeys(s.record)),
     )
     problem = replace(problem, direction=_direction(s, problem), start=_start(s, problem))
@@ -106,9 +108,13 @@ def _direction(s: Settings, problem: Problem) -> Callable[[State, int], Directio
 def _start(s: Settings, problem: Problem) -> Array | None:
     if s.init is None:
         return None
+    init, model = s.init, problem.model
+    if isinstance(init, StoredModel):
+        outputs = model.outputs if s.is_convex else None
+        init = warm_start(init, problem.data.encoder, model.size, outputs)
     has_intercept = s.is_convex and s.intercept
     hint = " z is as in result.model.z" + ", with the intercept last" * has_intercept + "."
-    z = given_start(s.init, problem.graph.nodes, problem.model.size, hint * (s.costs is None))
+    z = given_start(init, problem.graph.nodes, model.size, hint * (s.costs is None))
     if z.ndim == 2 and s.is_on_trees:
         raise InputError("In tree-saga every node follows the root. Give one point as init.")
     if s.is_preconditioned and not problem.penalty and (classes := problem.model.outputs) > 1:

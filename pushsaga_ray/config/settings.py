@@ -186,7 +186,7 @@ MAY_CHANGE_ON_RESUME = frozenset(
         "test_data",
         "topology",
     }
-    | {"tensorboard", "on_epoch", "reference", "robust"}
+    | {"tensorboard", "on_epoch", "reference", "robust", "folds"}
     | {name for name, field in Settings.model_fields.items() if field.title == "placement"}
 )
 """The data and the graph may have moved; their content is checked against the checkpoint."""

@@ -77,6 +77,8 @@ class PreconditionedSteps(StepPolicy):
     def begin(self, at: Measurement) -> None:
         self._state, self._tracked = _State(), at.tracked
         self._refresh(0, at, None)
+        if self.problem.is_warm and self.context.is_start_taken and not self.spec.is_over(0, 0):
+            at = self._after_newton_step(at)
         is_apart = np.ndim(self.problem.start) == 2
         z, w = (self.context.first_point(), None) if is_apart else (at.z, at.tracked)
         self.context.network.call(Call(Block.start, z, 0, w))
@@ -178,6 +180,18 @@ class PreconditionedSteps(StepPolicy):
     def _went_well(self) -> bool:
         """Whether short cuts are still allowed."""
         return not (self.context.state.retreats or self._state.lags)
+
+    def _after_newton_step(self, at: Measurement) -> Measurement:
+        """Near the optimum, as an earlier fit is, one step with P does the work of many rounds."""
+        if self.problem.penalty:
+            return at
+        with one_blas_thread():
+            now = self.context.network.measure([at.z - self.curvature.P.times(at.gradient)])
+        if not now.objective < at.objective:
+            return at
+        self.context.best, self.context.state.best_objective = now.z, now.objective
+        self._state.bound, self._tracked = self.curvature.bound(now.gradient), now.tracked
+        return now
 
     def _eigenvalue(self, now: Measurement) -> float:
         """From the secant between the best point and this one, to two digits."""

@@ -89,7 +89,19 @@ class Context:
 
     def first_point(self) -> Array:
         """Where the nodes start: at one point, or each at its row."""
-        return self.usual_start() if self.problem.start is None else self.problem.start
+        start = self.problem.start
+        return start if start is not None and self.is_start_taken else self.usual_start()
+
+    @cached_property
+    def is_start_taken(self) -> bool:
+        """An earlier linear model is passed over if it fits these rows worse than none does."""
+        problem, network = self.problem, self.network
+        if problem.start is None or not (problem.is_warm and problem.is_convex):
+            return problem.start is not None
+        warm, cold = (network.measure([z]).objective for z in (problem.start, self.usual_start()))
+        if not warm <= cold:
+            network.note("The model of init fits these rows worse than none, so it is not used.")
+        return warm <= cold
 
     def usual_start(self) -> Array:
         problem = self.problem

@@ -12,7 +12,7 @@ from pushsaga_ray.costs.source import CostSite
 from pushsaga_ray.data.site import Description
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.gradients.batched import BatchedGradients
-from pushsaga_ray.gradients.interface import Estimator, Evaluation, Gradients
+from pushsaga_ray.gradients.interface import Estimator, Evaluation, Gradients, Tested
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.models.rows import Shards
 from pushsaga_ray.node.backend import Backend, Engine
@@ -68,6 +68,9 @@ class _Engine:
         ridge = problem.ridge.astype(problem.dtype)
         return CostGradients(list(costs.values()), estimator, shards, state, ridge, problem.seed)
 
+    def test(self, z: Array, rows: object, shards: Shards, out: Tested) -> None:
+        raise InputError(NO_PREDICTIONS)
+
 
 class CostGradients(BatchedGradients):
     def __init__(
@@ -82,9 +85,7 @@ class CostGradients(BatchedGradients):
         self._costs, self._shards = {own.node: own for own in costs}, shards
         super().__init__(self._of_batches, estimator, shards, state, penalty, seed, False)
 
-    def evaluate(
-        self, z: Array, rows: object, shards: Shards, gradient: bool, refill: bool = False
-    ) -> Evaluation:
+    def evaluate(self, z: Array, rows: object, shards: Shards, refill: bool = False) -> Evaluation:
         out = Evaluation.zeros(len(shards.nodes), len(z), z.dtype)
         with one_blas_thread():
             for i, own in enumerate(map(self._costs.__getitem__, shards.nodes)):

@@ -78,6 +78,22 @@ def gaps_among(words: Sequence[str], missing: Collection[str]) -> set[str]:
     head = [word for word in words[:50] if not _NO_DAY.fullmatch(word)]
     if 2 * sum(map(_is_date, head)) < len(head):
         return set()
+    gaps, suspects = _gaps_and_suspects(words, missing)
+    # A sheet shows a date cell that holds 0 or less as a time of day.
+    if "00:00:00" in words and any(days_in(word)[0] > 1 for word in head):
+        gaps.add("00:00:00")
+    real = (day for word in words if word not in suspects | gaps for day in days_in(word))
+    if suspects and any(day < days_in("1910-01-01")[0] for day in real):
+        suspects = {word for word in suspects if not re.search("1899|1900", word)}
+    return gaps | suspects
+
+
+def gaps_in(words: Sequence[str], missing: Collection[str]) -> set[str]:
+    """The same for a column that is known to hold dates. Each word is judged by itself."""
+    return set.union(*_gaps_and_suspects(words, missing))
+
+
+def _gaps_and_suspects(words: Sequence[str], missing: Collection[str]) -> tuple[set[str], set[str]]:
     gaps = set(filter(_NO_DAY.fullmatch, words))
     codes = {day for word in missing for day in days_in(word) if not math.isnan(day)}
     gaps |= {word for word in words if codes and codes.intersection(days_in(word))}
@@ -87,13 +103,7 @@ def gaps_among(words: Sequence[str], missing: Collection[str]) -> set[str]:
         for word in filter(_STAND_IN_YEAR.search, words)
         if any(day in firsts or day >= last for day in days_in(word))
     }
-    # A sheet shows a date cell that holds 0 or less as a time of day.
-    if "00:00:00" in words and any(days_in(word)[0] > 1 for word in head):
-        gaps.add("00:00:00")
-    real = (day for word in words if word not in suspects | gaps for day in days_in(word))
-    if suspects and any(day < days_in("1910-01-01")[0] for day in real):
-        suspects = {word for word in suspects if not re.search("1899|1900", word)}
-    return gaps | suspects
+    return gaps, suspects
 
 
 def _is_date(word: str) -> bool:

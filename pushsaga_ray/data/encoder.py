@@ -114,7 +114,7 @@ class Encoder:
         return bool(self.fill[features.start : features.stop].sum() < 1 - 1e-11)
 
     @cached_property
-    def _stand_ins(self) -> Matrix:
+    def stand_ins(self) -> Matrix:
         """For each column of categories, the features of a row that has none of them.
 
         If every training row had one, training leaves open what a row without would predict. It
@@ -158,7 +158,7 @@ class Encoder:
         )
         is_sparse = self.schema.is_sparse(table) and bool(self.constant)
         A = (rows.sparse if is_sparse else rows.dense)(float if is_unit else dtype)
-        if any(found.min(initial=0) < 0 for found in categories) and self._stand_ins.nnz:
+        if any(found.min(initial=0) < 0 for found in categories) and self.stand_ins.nnz:
             A = self._with_stand_ins(A, np.column_stack([found < 0 for found in categories]))
         if is_unit and is_sparse:
             _to_unit_length(A)
@@ -168,7 +168,7 @@ class Encoder:
 
     def _with_stand_ins(self, A: Matrix, lacks: Array) -> Matrix:
         """`lacks` says for each row and each column of categories whether it has none."""
-        shares, held = self._stand_ins, np.flatnonzero(np.diff(self._stand_ins.indptr))
+        shares, held = self.stand_ins, np.flatnonzero(np.diff(self.stand_ins.indptr))
         if not lacks[:, held].any():
             return A
         # Over the features in use alone, since SciPy's product takes time for each column.

@@ -91,6 +91,10 @@ class ReadOptions:
     """The training rows' names, for rows to test or predict. They mark a row as the header."""
     declared: tuple[str, ...] = ()
     """Columns in which training may have had a category such as "none" or "missing"."""
+    cell_by_cell: bool = False
+    """Whether the rows are an arbitrary batch, so that nothing is inferred from a cell's column."""
+    dated: tuple[str, ...] = ()
+    """The columns that held dates in training, for rows to predict."""
     layouts: tuple[tuple[str, ...], ...] = ()
     """The names that columns without a header may have, told apart by their number."""
 

@@ -202,6 +202,8 @@ class Description:
     fingerprint: str
     notes: list[str]
     class_weights: Array | None = None
+    idle: int | None = None
+    """A node whose rows do not count, since it is held out."""
 
     @property
     def stored_share(self) -> float:

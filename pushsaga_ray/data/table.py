@@ -104,6 +104,8 @@ class Column(NamedTuple):
     names: Names = NO_NAMES
     levels: tuple[Label, ...] = ()
     """The categories in their order, if the source declares one."""
+    cell_by_cell: bool = False
+    """See `ReadOptions`."""
 
     @classmethod
     def of_numbers(cls, values: ArrayLike) -> "Column":

@@ -55,15 +55,13 @@ class CompiledGradients:
         arguments = *self._arguments, 0, False, self._all
         self._kernel = estimators.estimate.bound(self._threads, *arguments)
         nobody = self._shards._replace(nodes=self._shards.nodes[:0])
-        self.evaluate(self._work.change[0], self._rows, nobody, gradient=True)
+        self.evaluate(self._work.change[0], self._rows, nobody)
 
     def estimate(self, k: int, first: bool = False, awake: Array | None = None) -> None:
         self._kernel(*self._arguments, k, first, self._all if awake is None else awake)
 
-    def evaluate(
-        self, z: Array, rows: Rows, shards: Shards, gradient: bool, refill: bool = False
-    ) -> Evaluation:
-        out = Evaluation.zeros(len(shards.nodes), len(z) * gradient, z.dtype)
+    def evaluate(self, z: Array, rows: Rows, shards: Shards, refill: bool = False) -> Evaluation:
+        out = Evaluation.zeros(len(shards.nodes), len(z), z.dtype)
         scratch = self._work.new, np.zeros(self._work.factors, z.dtype)
         kernel = _evaluate.using(self._threads)
         kernel(self._memory, refill, self._model, rows, shards, z, *scratch, out)
@@ -122,15 +120,14 @@ def _evaluate_node(
         if len(shards.offsets):
             f[0] += shards.offsets[r]
         correct += predicted_class(scores) == label
-        if len(gradient):
-            # Kahan's sum: a plain one would bury a gap of 1e-15 in rounding.
-            term = weight * loss_of(model.loss, scores, label) - dropped
-            dropped, total = (total + term - total) - term, total + term
-            curvature += to_slopes(model.loss, scores, label, weight)
-            model.backward(z, 1.0, f)
-            model.add_change(rows, r, f, zeros, gradient)
-            if keeps:
-                memory.remember(i, r, f)
+        # Kahan's sum: a plain one would bury a gap of 1e-15 in rounding.
+        term = weight * loss_of(model.loss, scores, label) - dropped
+        dropped, total = (total + term - total) - term, total + term
+        curvature += to_slopes(model.loss, scores, label, weight)
+        model.backward(z, 1.0, f)
+        model.add_change(rows, r, f, zeros, gradient)
+        if keeps:
+            memory.remember(i, r, f)
     count = max(end - first, 1)
     for c in range(len(gradient)):
         gradient[c] /= count

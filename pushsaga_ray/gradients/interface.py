@@ -29,6 +29,23 @@ class Evaluation(NamedTuple):
         return cls(loss, np.zeros((nodes, size), dtype), curvature, correct)
 
 
+class Tested(NamedTuple):
+    """An entry for each test row."""
+
+    weights: Array
+    """0 for a row whose label was not trained on."""
+    losses: Array
+    """Weighted. A loss of whole batches is entered at their first rows."""
+    scores: Array
+    """The only score, or the log-odds of the second class against the first."""
+    correct: Array
+    """1 or 0; and -1 for a row that the loss ignores."""
+
+    @classmethod
+    def zeros(cls, rows: int) -> "Tested":
+        return cls(*np.zeros((4, rows)))
+
+
 class Gradients(Protocol):
     def compile(self) -> None:
         """Do now what would otherwise slow the first round down."""
@@ -40,11 +57,9 @@ class Gradients(Protocol):
         """
 
     def evaluate(
-        self, z: Array, rows: "Rows", shards: "Shards", gradient: bool, refill: bool = False
+        self, z: Array, rows: "Rows", shards: "Shards", refill: bool = False
     ) -> Evaluation:
-        """Without `gradient`, as on test rows, only `correct` is worked out. With `refill`, the
-        gradients that it takes anyway may become the estimator's older ones.
-        """
+        """With `refill`, the gradients that it takes may become the estimator's older ones."""
 
     def memory(self) -> dict[str, list[Array]]:
         """What a checkpoint must hold, as views for each node."""

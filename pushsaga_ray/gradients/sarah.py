@@ -35,10 +35,8 @@ class Sarah:
             g += correction
         np.copyto(self._previous, x, where=True if awake is None else awake[:, None])
 
-    def evaluate(
-        self, z: Array, rows: Rows, shards: Shards, gradient: bool, refill: bool = False
-    ) -> Evaluation:
-        return self._sampled.evaluate(z, rows, shards, gradient)
+    def evaluate(self, z: Array, rows: Rows, shards: Shards, refill: bool = False) -> Evaluation:
+        return self._sampled.evaluate(z, rows, shards)
 
     def memory(self) -> dict[str, list[Array]]:
         own = {"snapshot": list(self._previous), "mean": list(self._state.g)}

@@ -8,12 +8,12 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import some
 from pushsaga_ray.inference.coefficients import Layout, Row, why_no_table
-from pushsaga_ray.inference.held_out import KEYS, held_out_figures
 from pushsaga_ray.inference.queries import OfSums
 from pushsaga_ray.inference.standard_errors import MOST_BYTES, MOST_PARAMETERS, StandardErrors
 from pushsaga_ray.inference.sums import Fit, NodeSums
 from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.models.families import GAUSSIAN, POISSON, Numbers
+from pushsaga_ray.node.held_out import KEYS, held_out_figures
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.workers import ActorLost
 from pushsaga_ray.threads import one_blas_thread
@@ -46,9 +46,7 @@ class Assessment:
         is_linear = why_no_table(problem.is_convex, problem.data.encoder) is None
         steps = {
             "table": self._estimate if is_linear and len(z) <= _MOST_TERMS else None,
-            "test figures": self._test
-            if problem.data.test_rows and problem.backend.is_fixed
-            else None,
+            "test figures": self._test if problem.data.test_rows else None,
             "standard errors and deviance": self._infer if is_linear else None,
         }
         with one_blas_thread(), np.errstate(all="ignore"):
@@ -96,7 +94,7 @@ class Assessment:
 
     def _test(self) -> None:
         classes = len(self._problem.data.encoder.schema.classes or ())
-        pooled, sites = held_out_figures(self._network, self._z, classes)
+        pooled, sites = held_out_figures(self._network, self._z)
         self._figures |= {key: pooled.get(key) for key in KEYS}
         for site, figures in zip(self._sites, sites, strict=True):
             site |= figures

@@ -1,4 +1,4 @@
-"""All that a node sends after training: sums for the coefficient table, and for the test."""
+"""What a node sends after training: the sums for the coefficient table."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,10 +11,7 @@ from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.models.families import BINOMIAL, GAUSSIAN, POISSON
 
-BINS = 1024
 _CELLS_A_CHUNK = 1 << 20
-_FAR = 700.0
-"""Stands for an infinite score. Its exponential is still a float."""
 
 
 class Fit(NamedTuple):
@@ -27,36 +24,13 @@ class Fit(NamedTuple):
     """Minus the log-likelihood. For least squares, the unweighted sum of the weights' logs."""
 
 
-class HeldOut(NamedTuple):
-    """Sums over the test rows. All but the two counts are weighted."""
-
-    rows: int = 0
-    correct: int = 0
-    weight: float = 0.0
-    """Of the rows whose label was trained on. The others only count as wrong."""
-    loss: float = 0.0
-    squared_error: float = 0.0
-    total: float = 0.0
-    scatter: float = 0.0
-    """The sum, and the sum of squares about its mean, of the target; or else of the log-odds."""
-
-
-class Ranking(NamedTuple):
-    auc: float
-    """Among the node's own test rows; NaN unless it has both classes."""
-    counts: Array
-    """For each class, its rows in each of `BINS` bins of the log-odds."""
-
-
 @dataclass(frozen=True)
 class NodeSums:
     """No answer has an entry for each row."""
 
     train: Cost
-    held_out: Cost | None
     score: Callable[[Array, Matrix], Array]
     classifies: bool
-    min_cell: int = 0
 
     def fit(self, z: Array, in_full: bool = True) -> Fit:
         """Unless `in_full`, Pearson's χ² and the likelihood are left at 0."""
@@ -121,63 +95,8 @@ class NodeSums:
         squares.move_to(np.zeros(train.A.shape[1]))
         return squares
 
-    def test(self, z: Array) -> HeldOut:
-        if self.held_out is None:
-            return HeldOut()
-        rows, (cost, scores) = len(self.held_out.labels), self._known(z)
-        labels, weights = cost.labels[:, 0], cost.weights[:, 0]
-        if not len(labels):
-            return HeldOut(rows)
-        loss, correct, squared_error = np.sum(cost.weights * _deviances(cost, scores)) / 2, 0, 0.0
-        if self.classifies:
-            guesses = scores[:, 0] > 0 if cost.outputs == 1 else scores.argmax(axis=1)
-            correct, values = int(np.sum(guesses == labels)), _log_odds(scores).clip(-20, 20)
-        else:
-            errors, values = (cost.family or GAUSSIAN).predict(scores[:, 0]) - labels, labels
-            squared_error = np.sum(weights * errors**2)
-        weight, total = weights.sum(), np.sum(weights * values)
-        scatter = np.sum(weights * (values - total / weight) ** 2)
-        return HeldOut(rows, correct, weight, loss, squared_error, total, scatter)
-
-    def ranking(self, z: Array, middle: float, spread: float) -> Ranking:
-        """For two classes. The bins are narrowest about `middle`, where most rows lie."""
-        if self.held_out is None:
-            return Ranking(np.nan, np.zeros((2, BINS)))
-        cost, scores = self._known(z)
-        odds, weights = _log_odds(scores), cost.weights.T * (cost.labels.T == [[0], [1]])
-        bins = (BINS * (0.5 + np.arctan((odds - middle) / spread) / np.pi)).astype(int)
-        for is_member in cost.labels.T == [[0], [1]] if self.min_cell else ():
-            if 0 < is_member.sum() < self.min_cell:
-                return Ranking(np.nan, np.zeros((2, BINS)))
-            bins[is_member] = _merged(bins[is_member], self.min_cell)
-        ranks = np.unique(odds, return_inverse=True)[1]
-        own = wins(*(np.bincount(ranks, w) for w in weights)) / weights.sum(axis=1).prod()
-        counts = [np.bincount(bins.clip(0, BINS - 1), w, BINS) for w in weights]
-        return Ranking(own, np.array(counts, float))
-
-    def _known(self, z: Array) -> tuple[Cost, Array]:
-        """The test rows whose label was trained on, and their scores."""
-        cost = self.held_out
-        assert cost is not None
-        scores = np.concatenate([self._scores(part, z) for part in _parts(cost)])
-        known = (cost.labels[:, 0] >= 0) | (not self.classifies)
-        labels, weights = cost.labels[known, 0].astype(float), cost.weights[known, 0]
-        return Cost(cost.family, cost.outputs, scores[known], labels, weights), scores[known]
-
     def _scores(self, part: Cost, z: Array) -> Array:
         return np.asarray(self.score(z, part.A) + part.offsets)
-
-
-def wins(low: Array, high: Array) -> float:
-    """From two classes' counts by bin, the pairs that the second wins. A tie counts half."""
-    return float(np.sum(high * (np.cumsum(low) - low / 2)))
-
-
-def _merged(bins: Array, least: int) -> Array:
-    """Each row's bin, once neighbours have gone to their mean bin in groups of `least` or more."""
-    places = np.argsort(np.argsort(bins, kind="stable"))
-    groups = np.minimum(places // least, len(bins) // least - 1)
-    return np.asarray((np.bincount(groups, bins) / np.bincount(groups)).round()[groups])
 
 
 def _fit(part: Cost, scores: Array, in_full: bool) -> Array:
@@ -201,12 +120,7 @@ def _deviances(cost: Cost, scores: Array) -> Array:
     losses = cost.family.value(scores, cost.labels)
     if cost.family is BINOMIAL and not np.any(cost.labels * (1 - cost.labels)):
         return np.asarray(2 * losses)
-    best = np.nan_to_num(cost.family.link(cost.labels), nan=np.nan, posinf=_FAR, neginf=-_FAR)
-    return np.asarray(2 * (losses - cost.family.value(best, cost.labels)))
-
-
-def _log_odds(scores: Array) -> Array:
-    return scores[:, 0] if scores.shape[1] == 1 else scores[:, 1] - scores[:, 0]
+    return np.asarray(2 * (losses - cost.family.least_value(cost.labels)))
 
 
 def _parts(cost: Cost, columns: bool = True, dense: bool = False) -> Iterator[Cost]:

@@ -12,6 +12,8 @@ from pushsaga_ray.errors import InputError
 Numbers = Any
 """An array or a single number, in NumPy or in a kernel."""
 Formula = Callable[[Numbers, Numbers], Numbers]
+_FAR = 700.0
+"""Stands for an infinite score. Its exponential is still a float."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,12 @@ class Family:
     def predict(self, eta: Numbers) -> Numbers:
         """The mean of y."""
         return _inverse(self.link, eta) if self.mean is None else self.mean(eta)
+
+    def least_value(self, y: Numbers) -> Numbers:
+        """The least that any η gives. The deviance is twice the value's excess over this."""
+        with np.errstate(all="ignore"):
+            best = np.nan_to_num(self.link(y), nan=np.nan, posinf=_FAR, neginf=-_FAR)
+        return self.value(best, y)
 
 
 def _inverse(link: Callable[[Numbers], Numbers], eta: Numbers) -> Numbers:

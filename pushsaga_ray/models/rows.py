@@ -107,6 +107,10 @@ class Shards(NamedTuple):
     offsets: Array = np.zeros(0)
     """Added to each row's score, if there are any."""
 
+    def of_node(self, i: int) -> "Shards":
+        """With the block's node i alone."""
+        return self._replace(nodes=self.nodes[i : i + 1], starts=self.starts[i : i + 2])
+
 
 def rows_of(A: Matrix) -> Rows:
     """A matrix as the kernels take it. A sparse one must have its columns in order."""

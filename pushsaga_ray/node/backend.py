@@ -1,12 +1,12 @@
 """The interface of a backend: all that depends on the kind of model."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.site import Description
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.gradients.interface import Estimator, Gradients
+from pushsaga_ray.gradients.interface import Estimator, Gradients, Tested
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.models.families import Family
 
@@ -44,6 +44,9 @@ class Engine(Protocol):
     """Those that are left for the compiled kernels."""
 
     def gradients(self, estimator: Estimator, shards: "Shards", state: State) -> Gradients: ...
+
+    def test(self, z: Array, rows: Any, shards: "Shards", out: Tested) -> None:
+        """Fill in the entries of these rows."""
 
 
 class Backend(ABC):
@@ -86,9 +89,8 @@ class Backend(ABC):
         """Of all that a resumed run must find unchanged, and a checkpoint does not hold."""
         return {}
 
-    def connect(self, network: "Network") -> int:
-        """Once the blocks are built. Gives the number of test rows that do not count."""
-        return 0
+    def connect(self, network: "Network") -> None:  # noqa: B027
+        """Once the blocks are built."""
 
     def synchronize(self, network: "Network") -> None:  # noqa: B027
         """Before the nodes evaluate a point."""

@@ -14,7 +14,7 @@ from pushsaga_ray.compiled import use_threads
 from pushsaga_ray.data.site import Site
 from pushsaga_ray.data.source import Opener, open_sites
 from pushsaga_ray.errors import unknown
-from pushsaga_ray.gradients.interface import Gradients
+from pushsaga_ray.gradients.interface import Gradients, Tested
 from pushsaga_ray.gradients.sarah import Sarah
 from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import Exchanges, Wiring
@@ -32,6 +32,9 @@ class Message(Protocol[T_co]):
 
 
 class Block:
+    tested: Tested
+    """The test rows, at the point that they were last tested at."""
+
     def answer(self, message: Message[T_co]) -> T_co:
         return message.run(self)
 
@@ -40,16 +43,17 @@ class Block:
         self.sites = open_sites(sites, threads)
 
     def build(self, problem: Problem, owner: Array, number: int, threads: int) -> Wiring:
-        """Encode the rows, allocate the state and compile the kernels."""
+        """Encode any sites that were opened, allocate the state and compile the kernels."""
         self.problem, self.threads, self._batches = problem, threads, problem.batches.copy()
-        self._costs: list[Cost] = []
         self.recorded: list[NodeState] = []
         self._lacks_table, self.nodes = False, np.flatnonzero(owner == number)
-        self.train, self.test = problem.backend.encode(self) or (
-            encode_train(problem, self.nodes, self.sites, threads),
-            encode_test(problem, self.nodes, self.sites, threads),
-        )
-        self.sites = []
+        if self.sites:
+            self._costs: list[Cost] = []
+            self.train, self.test = problem.backend.encode(self) or (
+                encode_train(problem, self.nodes, self.sites, threads),
+                encode_test(problem, self.nodes, self.sites, threads),
+            )
+        self.sites, self.train.shards.batches[:] = [], problem.batches[self.nodes]
         self.mixer, self.method = problem.scheme(self, owner, number)
         self.state, self.engine = self.method.state, problem.backend.engine(self)
         self.gradients, self.direction = self._estimator(), problem.direction(self.state, threads)

@@ -6,14 +6,15 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.site import Description
 from pushsaga_ray.gradients.compiled import CompiledGradients
-from pushsaga_ray.gradients.interface import Estimator, Gradients
+from pushsaga_ray.gradients.interface import Estimator, Gradients, Tested
 from pushsaga_ray.gradients.state import State
+from pushsaga_ray.gradients.testing import test_rows
 from pushsaga_ray.models.compiled_family import address_of
 from pushsaga_ray.models.families import BINOMIAL, GAUSSIAN, Family
 from pushsaga_ray.models.linear import Linear
 from pushsaga_ray.models.losses import CURVATURE_BOUND, FAMILY, LOGISTIC, SOFTMAX, SQUARED
 from pushsaga_ray.models.mlp import Mlp
-from pushsaga_ray.models.rows import Shards
+from pushsaga_ray.models.rows import Rows, Shards
 from pushsaga_ray.node.backend import Backend, Engine
 from pushsaga_ray.node.block import Block
 
@@ -65,3 +66,6 @@ class _Engine:
         return CompiledGradients(
             self.model, estimator, rows, shards, state, ridge, problem.seed, self.threads
         )
+
+    def test(self, z: Array, rows: Rows, shards: Shards, out: Tested) -> None:
+        test_rows(self.model, z, rows, shards, out, self.threads)

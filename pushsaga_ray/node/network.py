@@ -20,7 +20,18 @@ from pushsaga_ray.models.optimum import Minimum, minimum
 from pushsaga_ray.node.block import Block, Message
 from pushsaga_ray.node.job import Job
 from pushsaga_ray.node.problem import Problem
-from pushsaga_ray.node.queries import Call, Evaluate, Iterates, OfCosts, OfSites, P, Query, R, T
+from pushsaga_ray.node.queries import (
+    Call,
+    Evaluate,
+    Iterates,
+    OfCosts,
+    OfSites,
+    P,
+    Points,
+    Query,
+    R,
+    T,
+)
 from pushsaga_ray.node.workers import Launcher, LocalWorkers, WorkerPool
 from pushsaga_ray.progress import Reporter
 
@@ -36,7 +47,6 @@ class Measurement(NamedTuple):
     """With a penalty that is not smooth, the least subgradient."""
     curvature: Array
     consensus_error: float
-    test_accuracy: float | None
     separates: bool
     """Whether every training row is classified correctly."""
     tracked: Array
@@ -54,18 +64,17 @@ class Tally(NamedTuple):
 
 
 class Network(Costs):
+    job: Job
     problem: Problem
 
     def __init__(self, job: Job, reporter: Reporter, launcher: Launcher) -> None:
         """Check all that can be checked before any worker starts."""
-        self.job, self._reporter, self._launcher = job, reporter, launcher
+        self._reporter, self._launcher = reporter, launcher
         for note in job.graph.notes:
             reporter.note(note)
         self.workers: WorkerPool = LocalWorkers()
-        self._known = job.known_problem()
-        self._is_pooled = self._known is not None
-        if self._known:
-            self.problem = self._known
+        self.blocks: list[Array] = []
+        self._take(job)
         launcher.check(self._known)
 
     def launch(self) -> None:
@@ -79,14 +88,30 @@ class Network(Costs):
         self._order = np.argsort(np.concatenate(blocks))
         self._reporter.phase("reading")
         self._reporter.status("Loading the rows")
-        self._open(self.job.source)
-        if not self._is_pooled:
-            self._describe()
+        self._load()
         self._reporter.phase("building")
         self._reporter.status("Compiling")
         self.workers.connect(self._build())
-        self._test_rows = self.problem.data.test_rows - self.problem.backend.connect(self)
+        self.problem.backend.connect(self)
         self._reporter.phase("training")
+
+    def switch(self, job: Job) -> None:
+        """Give the workers another problem on the same graph, with the same method.
+
+        If its source is the same, they keep their encoded rows.
+        """
+        if not self.blocks:
+            self._take(job)
+            self.launch()
+            return
+        if job.source is self.job.source:
+            self.job = job
+            self.problem = self._known = job.resolve(self.problem.data, self.problem.rows)
+        else:
+            self._take(job)
+            self._load()
+        self._build()
+        self.problem.backend.connect(self)
 
     def close(self) -> None:
         with closing(self._launcher):
@@ -101,7 +126,7 @@ class Network(Costs):
         self.workers.tell(message)
 
     def ask(self, query: Query[T, R]) -> R:
-        return query.reduce(self._by_node(self.call(query)))
+        return query.reduce(self.by_node(self.call(query)))
 
     def each(self, of: Callable[Concatenate[Cost, P], T], *args: P.args, **kw: P.kwargs) -> list[T]:
         return self.ask(OfCosts(of, *args, **kw))
@@ -112,9 +137,13 @@ class Network(Costs):
     def iterates(self) -> Tally:
         return self.tally(with_points=True)
 
+    def mean(self) -> Array:
+        """z̄. Unlike `iterates`, this leaves the tally running."""
+        return mean_of(self.ask(Points()))
+
     def tally(self, with_points: bool = False) -> Tally:
         points, sent, estimates = zip(*self.call(Iterates(with_points)), strict=True)
-        return Tally(self._by_node(points), sum(sent), np.array(self._by_node(estimates)))
+        return Tally(self.by_node(points), sum(sent), np.array(self.by_node(estimates)))
 
     def note(self, text: str) -> None:
         self._reporter.note(text)
@@ -129,29 +158,29 @@ class Network(Costs):
         problem, z = self.problem, mean_of(iterates)
         spread = math.sqrt(sum(_square(row - z) for row in iterates) / len(iterates))
         problem.backend.synchronize(self)
-        answers, correct = zip(*self.call(Evaluate(z, refill)), strict=True)
-        losses, gradients, curvature, right = map(self._by_node, zip(*answers, strict=True))
+        answers = self.call(Evaluate(z, refill))
+        losses, gradients, curvature, right = map(self.by_node, zip(*answers, strict=True))
         loss = math.fsum(losses) / len(losses) if np.isfinite(np.sum(losses)) else math.nan
         objective, gradient, tracked = problem.with_penalty(z, loss, mean_of(gradients))
-        accuracy, separates = self.judged(sum(right), sum(correct))
-        return Measurement(
-            z, objective, gradient, np.array(curvature), spread, accuracy, separates, tracked
-        )
-
-    def judged(self, in_training: float, in_test: float) -> tuple[float | None, bool]:
-        """From the rows that are classified correctly: the test accuracy, and whether that is all
-        training rows.
-        """
-        problem = self.problem
-        has_test = self._test_rows and problem.data.encoder.schema.classes
-        separates = problem.classifies and in_training == problem.rows.sum()
-        return in_test / self._test_rows if has_test else None, separates
+        separates = problem.is_separated_by(sum(right))
+        return Measurement(z, objective, gradient, np.array(curvature), spread, separates, tracked)
 
     def optimum(self) -> Minimum:
         self._reporter.phase("optimum")
         found = self.job.pooled_optimum(self.problem) or minimum(self, self.problem.ridge)
         self._reporter.phase("training")
         return found
+
+    def _take(self, job: Job) -> None:
+        self.job, self._known = job, job.known_problem()
+        self._is_pooled = self._known is not None
+        if self._known:
+            self.problem = self._known
+
+    def _load(self) -> None:
+        self._open(self.job.source)
+        if not self._is_pooled:
+            self._describe()
 
     def _build(self) -> list[Wiring]:
         """One block of each host fills its cache of compiled kernels, which the others load."""
@@ -185,7 +214,7 @@ class Network(Costs):
         self.problem = self._known = self.job.resolve(data, data.site_rows)
         self._launcher.require_room(self.problem)
 
-    def _by_node(self, answers: Iterable[Iterable[T]]) -> list[T]:
+    def by_node(self, answers: Iterable[Iterable[T]]) -> list[T]:
         flat = [entry for block in answers for entry in block]
         return [flat[position] for position in self._order]
 

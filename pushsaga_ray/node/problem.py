@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from pushsaga_ray.mixing.exchange import Carrier
     from pushsaga_ray.node.block import Block
 
+_NO_WEIGHT = 1e-30
+"""Too little to change any sum, but a weighted mean of the rows still exists."""
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -61,6 +64,8 @@ class Problem:
     """The keys of the nodes' state that are kept after every round."""
     start: Array | None = None
     """The first z if it is given: one for all nodes, or a row for each."""
+    is_warm: bool = False
+    """Whether `start` comes from an earlier fit, and may be improved upon or passed over."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -152,12 +157,19 @@ class Problem:
         """SVRG and SARAH take two gradients of a batch, and on average one for the full one."""
         return 3 if self.method.estimator in ("svrg", "sarah") else 1
 
-    def row_weights(self, weights: Array) -> Array:
+    def is_separated_by(self, correct: float) -> bool:
+        """Whether so many training rows that are classified correctly are all there are."""
+        return self.classifies and bool(correct == self.rows.sum())
+
+    def row_weights(self, node: int, weights: Array) -> Array:
         """The weights in a node's cost, which is a mean over its rows. F is the nodes' mean."""
-        rows = len(weights)
+        rows, nodes = len(weights), self.graph.nodes
+        if node == self.data.idle:
+            return np.full(rows, _NO_WEIGHT)
         if self.weighs_nodes:
-            return np.asarray(weights * (rows / weights.sum()))
-        return weights * (self.graph.nodes * rows / self.data.weight)
+            counted = nodes - (self.data.idle is not None)
+            return np.asarray(weights * (rows / weights.sum()) * (nodes / counted))
+        return weights * (nodes * rows / self.data.weight)
 
     @cached_property
     def fingerprint(self) -> dict[str, str]:

@@ -75,6 +75,11 @@ class OfCosts(EachNode[T]):
         return each(self._of, block.costs, block.threads)
 
 
+class Points(EachNode[Array]):
+    def run(self, block: Block) -> list[Array]:
+        return list(block.z)
+
+
 class Snapshot(EachNode[NodeState]):
     def run(self, block: Block) -> list[NodeState]:
         return block.snapshot()
@@ -123,12 +128,9 @@ class Evaluate:
     refill: bool
     """Whether the table takes the gradients at z."""
 
-    def run(self, block: Block) -> tuple[Evaluation, int]:
-        """The training rows at z, and the number of test rows that z gets right."""
-        z, correct = np.array(self.z, block.state.x.dtype), 0
-        if block.test and block.problem.data.encoder.schema.classes:
-            correct = int(block.gradients.evaluate(z, *block.test, gradient=False).correct.sum())
-        return block.gradients.evaluate(z, *block.train, gradient=True, refill=self.refill), correct
+    def run(self, block: Block) -> Evaluation:
+        z = np.array(self.z, block.state.x.dtype)
+        return block.gradients.evaluate(z, *block.train, self.refill)
 
 
 @dataclass

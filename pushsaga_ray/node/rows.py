@@ -68,7 +68,7 @@ def _shards(
             raise InputError(f"{table.origin}: this --model needs targets of {least:g} or more.")
     starts = np.r_[0, np.cumsum([sum(map(len, node)) for node in tables])].astype(np.int64)
     parts = [np.ones(len(t)) if t.weights is None else t.weights for t in filled]
-    weights = np.concatenate(parts if is_test else [*map(problem.row_weights, parts)])
+    weights = np.concatenate(parts if is_test else [*map(problem.row_weights, nodes, parts)])
     offsets = np.concatenate([[], *(t.offsets for t in filled if t.offsets is not None)])
     batches = np.ones_like(nodes) if is_test else problem.batches[nodes]
     return Shards(nodes, starts, batches, np.concatenate(targets), weights, offsets)

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import counted, some
-from pushsaga_ray.reports.page import Section, cell, text_table
-from pushsaga_ray.storage.record import Record
+from pushsaga_ray.reports.page import Section, cell, fragment, text_table
+from pushsaga_ray.storage.record import Record, validation_text
 
 _MOST_PRINTED, _MOST_DRAWN, _MOST_CLASSES, _MOST_LISTED = 30, 40, 8, 300
 _FIT = {
@@ -37,6 +37,17 @@ def model_text(run: Record) -> str:
     return "\n".join([*lines, *about["notes"]]).rstrip() + "\n\n"
 
 
+def model_html(run: Record) -> str:
+    """For a notebook: the figures, and the table if it is short."""
+    keys = ("status", "rounds", "objective", "gap", "gap_bound", *_TEST)
+    figures = {key.replace("_", " "): run.summary.get(key) for key in keys}
+    lines = [validation_text(run.summary), run.summary["message"]]
+    about, table = run.summary.get("table"), []
+    if about and 0 < len(run.coefficients) <= _MOST_PRINTED:
+        table = _shown(run.coefficients, about["ratio"])
+    return fragment(lines, _filled([figures]), table)
+
+
 def model_sections(run: Record) -> list[Section]:
     sites, sections = run.summary.get("sites") or [], []
     if run.summary.get("table") and run.coefficients:
@@ -47,6 +58,10 @@ def model_sections(run: Record) -> list[Section]:
         rows = [whole, *tested] if len(tested) > 1 else [whole]
         text = "On rows that training never saw. The loss is half the mean deviance."
         sections.append(Section("The test", table=_columns(rows, _TEST), text=[text]))
+    if found := run.summary.get("validation"):
+        folds = [fold | {"site": fold["fold"]} for fold in found["by_fold"][:_MOST_LISTED]]
+        table = _columns(folds, {"site": "left out"} | _TEST)
+        sections.append(Section("Cross-validation", None, table, [validation_text(run.summary)]))
     if len(sites) > 1 and "deviance" in sites[0]:
         sections.append(_contributions(sites[:_MOST_LISTED]))
     return sections

@@ -1,7 +1,8 @@
 """One self-contained HTML page, and the same tables for a terminal. All text is escaped."""
 
 import base64
-from collections.abc import Mapping, Sequence
+import html
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
 from typing import NamedTuple
 
@@ -37,6 +38,19 @@ def page(title: str, verdicts: Sequence[tuple[bool, str]], sections: Sequence[Se
     return environment.from_string(template).render(
         title=title, verdicts=verdicts, sections=sections
     )
+
+
+def fragment(lines: Sequence[str], *tables: Rows) -> str:
+    """For a notebook, which has styles of its own."""
+
+    def row(tag: str, cells: Iterable[object]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell(c))}</{tag}>' for c in cells)}</tr>"
+
+    parts = [f"<p>{html.escape(line)}</p>" for line in lines if line]
+    for rows in filter(None, tables):
+        body = "".join(row("td", own.values()) for own in rows)
+        parts.append(f"<table><thead>{row('th', rows[0])}</thead><tbody>{body}</tbody></table>")
+    return "\n".join(parts)
 
 
 def _numeric_columns(rows: Rows) -> set[str]:

@@ -1,6 +1,7 @@
 """Figures, and the rule that gives each curve its colour and marker."""
 
 import io
+import sys
 import textwrap
 import warnings
 from collections import Counter
@@ -8,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
-from matplotlib import rc_context
+from matplotlib import get_backend, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -39,6 +40,7 @@ AXES = {
     "gradient_norm": "gradient norm",
     "consensus_error": "consensus error",
     "test_accuracy": "test accuracy",
+    "test_loss": "test loss",
 }
 LEAST_GAP = 1e-16
 _MOST_DRAWN_LINKS = 50_000
@@ -82,10 +84,22 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+class NotebookFigure(Figure):
+    """As the value of a notebook's cell it shows once, whether or not pyplot knows of it."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+    def _repr_html_(self) -> None:
+        """A notebook asks for this even where it has a way of its own to make the picture."""
+        if (pyplot := sys.modules.get("matplotlib.pyplot")) and "inline" in get_backend():
+            pyplot.close(self)  # or else the end of the cell would show it again
+
+
 def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure((5 * columns, 3.6 * rows), layout="constrained")
+    figure = NotebookFigure((5 * columns, 3.6 * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for ax in axes:
         ax.grid(alpha=0.25)
@@ -124,7 +138,7 @@ def draw(ax: Axes, runs: Mapping[str, Record], x: str = "epoch", y: str | None =
     drawn = [np.asarray(line.get_ydata()) for line in lines]
     is_positive = any((values > 0).any() for values in drawn)
     is_positive &= y != "objective" or not any((values < 0).any() for values in drawn)
-    if y != "test_accuracy" and is_positive:
+    if not y.startswith("test_") and is_positive:
         ax.set_yscale("log", nonpositive="mask")
     _widen_hidden(ax, lines)
     label_axes(ax, x, y)

@@ -118,7 +118,8 @@ def _views(runs: Mapping[str, Record]) -> list[tuple[str, str]]:
     views = [(x, metric) for x in ("epoch", "bytes_sent", "seconds")]
     if not any(run.summary["bytes_sent"] for run in runs.values()):
         del views[1]
-    others = ["consensus_error", *["gradient_norm"] * (metric == "objective"), "test_accuracy"]
+    others = ["consensus_error", *["gradient_norm"] * (metric == "objective")]
+    others += ["test_accuracy", "test_loss"]
     return views + [("epoch", y) for y in others if any(_moves(run, y) for run in runs.values())]
 
 

@@ -1,11 +1,10 @@
 """A trained model with its preprocessing, and its file, model.npz."""
 
-import json
 import warnings
-import zipfile
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import IO, TYPE_CHECKING
+from os import PathLike
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -17,27 +16,33 @@ from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.costs.cost import NO_PREDICTIONS
 from pushsaga_ray.data.chunks import spans
 from pushsaga_ray.data.encoder import Encoder
-from pushsaga_ray.data.normalisation import Normalisation
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read import sources
-from pushsaga_ray.data.schema.schema import Schema, require_finite
+from pushsaga_ray.data.read.records import as_columns, columns_table
+from pushsaga_ray.data.schema.schema import require_finite
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.weighting import with_roles
 from pushsaga_ray.errors import InputError, counted, printable, some
-from pushsaga_ray.storage import migrations
-from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_format
+from pushsaga_ray.results.few_rows import MOST_ROWS, FewRows
+from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.model_file import StoredModel
 from pushsaga_ray.text import fold
 
 if TYPE_CHECKING:
     from pushsaga_ray.node.backend import Architecture, Backend
 
 _ROWS_A_CHUNK = 4096
-_VECTORS = ("fill", "centre", "scale")
 
 
 @dataclass(frozen=True)
 class Model:
-    """Its methods take raw rows: an array, a DataFrame, a Dataset, a file or a folder."""
+    """Its methods take raw rows: an array, a DataFrame, a dict of columns, a list of dicts, one
+    row, a Dataset, a file or a folder.
+
+    >>> rows = [[0], [1], [2], [3]], [0, 1, 0, 1]
+    >>> ps.run(data=rows, nodes=2, actors="none", quiet=True).model.predict([9]).tolist()
+    [1]
+    """
 
     z: Array
     """The mean of the nodes' parameters."""
@@ -62,7 +67,7 @@ class Model:
     def architecture(self) -> "Architecture":
         return self.backend.model
 
-    @property
+    @cached_property
     def read_options(self) -> ReadOptions:
         return self.encoder.schema.for_prediction(read_options(self.settings))
 
@@ -71,8 +76,14 @@ class Model:
         if isinstance(X, Table) and not is_raw:
             return X
         options = self.read_options
-        source = listing_of_dataset(X, "the Dataset") if is_dataset(X) else X
-        table = sources.read(source, options)[0]
+        if not isinstance(X, str | PathLike | Table):
+            options = replace(options, cell_by_cell=True)
+        if (columns := self._columns(X)) is not None:
+            origin = "the DataFrame" if hasattr(X, "columns") else "the rows"
+            table = columns_table(self._used(columns), options, origin)
+        else:
+            source = listing_of_dataset(X, "the Dataset") if is_dataset(X) else self._as_rows(X)
+            table = sources.read(source, options)[0]
         require_finite(table)
         return with_roles(table, options)
 
@@ -91,6 +102,8 @@ class Model:
         """The model's raw outputs, a row for each row of X."""
         if self.settings.costs is not None:
             raise InputError(NO_PREDICTIONS)
+        if (scores := self._of_few_rows(X)) is not None:
+            return scores
         table = self.read(X)
         self.encoder.schema.require_like(table)
         if table is not X:  # Whoever read the table has its remarks.
@@ -123,45 +136,83 @@ class Model:
             return scores if self.encoder.schema.target_layout else scores[:, 0]
         return np.asarray(self.classes[self.predict_proba(X).argmax(axis=1)])
 
+    @cached_property
+    def _few_rows(self) -> FewRows | None:
+        suits = self.settings.is_convex and FewRows.suits(self.encoder, self.read_options)
+        return FewRows(self.encoder, self.z, self.read_options) if suits else None
+
+    def _of_few_rows(self, X: Any) -> Array | None:
+        """The scores of no rows, or of a few plain ones; None for any others."""
+        if isinstance(X, str | PathLike | Table) or is_dataset(X):
+            return None
+        is_empty = isinstance(X, list | dict) and not X
+        if is_empty or (
+            isinstance(shape := getattr(X, "shape", None), tuple) and shape[:1] == (0,)
+        ):
+            return np.zeros((0, self._outputs))
+        if (isinstance(X, list) or shape) and (shape or [len(X)])[0] > MOST_ROWS:
+            return None
+        if not (columns := self._columns(X)):
+            return None
+        if not (rows := len(next(iter(columns.values())))):
+            return np.zeros((0, self._outputs))
+        return (
+            self._few_rows.scores(columns, rows) if rows <= MOST_ROWS and self._few_rows else None
+        )
+
+    @property
+    def _outputs(self) -> int:
+        classes = self.encoder.schema.classes
+        return (
+            self.architecture.outputs
+            if classes is None or self.settings.is_convex
+            else len(classes)
+        )
+
+    def _columns(self, X: Any) -> dict[str, Any] | None:
+        """The named columns of Python's own values, or of a frame of pandas."""
+        if self.encoder.schema.kind != "table" or not self.read_options.rules.types:
+            return None
+        if type(X).__module__.startswith("pandas") and X.ndim == 2:
+            names = [str(name) for name in X.columns]
+            if len(set(names)) < len(names):
+                return None
+            return dict(zip(names, (cells for _, cells in X.items()), strict=True))
+        return as_columns(X)
+
+    def _used(self, columns: dict[str, Any]) -> dict[str, Any]:
+        """Without those that the model does not need, unless it lacks one and must list them."""
+        needed = {*map(fold, (*self.encoder.schema.names, *self.read_options.roles.values()))}
+        used = {name: cells for name, cells in columns.items() if fold(name) in needed}
+        return used if used and needed <= {*map(fold, used)} else columns
+
+    def _as_rows(self, X: Any) -> object:
+        """A flat list of cells is one row. A model of a matrix takes named columns in order."""
+        schema = self.encoder.schema
+        if schema.layout is not None:
+            return X
+        if (columns := as_columns(X)) is not None:
+            import pandas
+
+            return pandas.DataFrame(columns)
+        is_flat = isinstance(X, list | tuple | np.ndarray) and np.isscalar(X[0])
+        is_row = is_flat and (schema.kind == "table" or len(X) == (schema.span or schema.width))
+        return np.array([X], object if schema.kind == "table" else None) if is_row else X
+
+    @property
+    def stored(self) -> StoredModel:
+        return StoredModel(self.z, self.nodes, self.encoder, self.torch_state)
+
     def save(self, file: IO[bytes]) -> None:
-        encoder = self.encoder
-        meta = {
-            "format_version": FORMAT_VERSION,
-            "schema": {f.name: getattr(encoder.schema, f.name) for f in fields(Schema)},
-            "preprocess": encoder.preprocess,
-            "constant": encoder.constant,
-            "normalisation": encoder.normalisation,
-        }
-        meta |= {"through_origin": True} if encoder.through_origin else {}
-        arrays = {name: getattr(encoder, name) for name in _VECTORS}
-        if encoder.schema.classes is not None:
-            classes = np.array(encoder.schema.classes)
-            arrays["classes"] = classes.astype(str) if classes.dtype == object else classes
-        arrays |= {f"torch.{name}": array for name, array in self.torch_state.items()}
-        np.savez(file, z=self.z, nodes=self.nodes, meta=json.dumps(meta), **arrays)
+        self.stored.write(file)
 
     @classmethod
     def load(cls, folder: Folder, settings: Settings) -> "Model":
-        with folder.reading("model.npz") as file:
-            try:
-                with np.load(file) as archive:
-                    arrays = dict(archive)
-                meta = migrations.model_meta(json.loads(str(arrays["meta"])))
-            except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError):
-                raise InputError(
-                    f"{folder}/model.npz is damaged. `pushsaga resume {folder.argument}` "
-                    "writes it again."
-                ) from None
-        require_known_format(meta["format_version"], f"{folder}/model.npz")
-        fill, centre, scale = (arrays[name] for name in _VECTORS)
-        schema = Schema(**meta["schema"])
-        colours = Normalisation(*map(tuple, meta["normalisation"]))
-        encoder = Encoder(
-            schema, meta["preprocess"], fill, centre, scale, meta["constant"], colours
-        )
-        encoder = encoder.without_intercept() if meta.get("through_origin") else encoder
-        state = {name[6:]: array for name, array in arrays.items() if name.startswith("torch.")}
-        return cls(arrays["z"], arrays["nodes"], encoder, settings, state)
+        return cls.of(StoredModel.read(folder)[0], settings)
+
+    @classmethod
+    def of(cls, stored: StoredModel, settings: Settings) -> "Model":
+        return cls(stored.z, stored.nodes, stored.encoder, settings, stored.torch_state)
 
 
 def _joined(scores: list[Array]) -> Array:

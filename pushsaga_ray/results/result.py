@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
     from ray.data import Dataset
+    from sklearn.pipeline import Pipeline
     from torch.nn import Module
 
 
@@ -44,9 +45,16 @@ class Result(Figures):
     out: str | None = None
     trace: dict[str, Array] = field(default_factory=dict)
     """For each key of `record`, the nodes' arrays from the start on: (rounds + 1, nodes, ...)."""
+    folds: Array | None = None
+    """After a cross-validation of pooled data, the fold of each training row."""
 
     def __repr__(self) -> str:
         return printable(verdict(self.summary) + (f"\nSaved in {self.out}" if self.out else ""))
+
+    def _repr_html_(self) -> str:
+        from pushsaga_ray.reports.model_report import model_html
+
+        return model_html(self.record)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -61,7 +69,8 @@ class Result(Figures):
         """metrics.csv as a pandas DataFrame."""
         import pandas
 
-        return pandas.DataFrame(self.record.metrics).astype({"gap": float, "test_accuracy": float})
+        table = pandas.DataFrame(self.record.metrics)
+        return table.astype({name: float for name in table if table[name].isna().all()})
 
     @cached_property
     def coefficients(self) -> "DataFrame":
@@ -90,6 +99,15 @@ class Result(Figures):
         return table.astype({name: float for name in table if table[name].isna().all()})
 
     @cached_property
+    def validation(self) -> "DataFrame":
+        """With `folds`, the figures of each fold. Their means are in `summary["validation"]`."""
+        import pandas
+
+        if "validation" not in self.summary:
+            raise InputError("This run was not cross-validated. Give it folds=5 or folds='sites'.")
+        return pandas.DataFrame(self.summary["validation"]["by_fold"])
+
+    @cached_property
     def module(self) -> "Module":
         """The trained `torch.nn.Module`. It takes preprocessed rows."""
         return self.model.backend.module(self.model.z)
@@ -112,6 +130,12 @@ class Result(Figures):
             return self._scored(X, True)
         return self.model.predict_proba(X)
 
+    def to_sklearn(self) -> "Pipeline":
+        """The model and its preprocessing, in scikit-learn's own classes."""
+        from pushsaga_ray.results.export import pipeline_of
+
+        return pipeline_of(self.model)
+
     def _scored(self, dataset: "Dataset", with_probabilities: bool) -> "Dataset":
         from pushsaga_ray.results.scoring import score_dataset
 
@@ -123,7 +147,7 @@ class Result(Figures):
 
         from pushsaga_ray.reports import plots
 
-        ax = ax or pyplot.subplots(layout="constrained")[1]
+        ax = ax or pyplot.figure(FigureClass=plots.NotebookFigure, layout="constrained").gca()
         plots.draw(ax, {plots.name_of(self.record): self.record})
         return cast("Figure", ax.figure)
 

@@ -66,7 +66,7 @@ def score_files(model: Model, location: str, out: Folder) -> tuple[int, list[str
 def _score_batch(model: Model, with_probabilities: bool, batch: pa.Table) -> pa.Table:
     if not len(batch):
         return batch
-    table = _table(model, batch, "the Dataset")
+    table = _table(model, batch, "the Dataset", cell_by_cell=True)
     for note in model.encoder.schema.surprises(table):
         warnings.warn(printable(note), stacklevel=2)
     return _beside(batch, _predictions(model, table, with_probabilities))
@@ -84,9 +84,9 @@ def _read(model: Model, chunk: FileChunk) -> Iterator[tuple[pa.Table, Table]]:
         yield pa.table(parsed.arrays, names=parsed.names), table
 
 
-def _table(model: Model, arrow: pa.Table, origin: str) -> Table:
+def _table(model: Model, arrow: pa.Table, origin: str, cell_by_cell: bool = False) -> Table:
     """Only the columns that the model uses are converted."""
-    options = model.read_options
+    options = replace(model.read_options, cell_by_cell=cell_by_cell)
     used = {fold(name) for name in model.encoder.schema.names}
     kept = [name for name in arrow.column_names if fold(name) in used or options.has_role(name)]
     if used and used <= set(map(fold, kept)):

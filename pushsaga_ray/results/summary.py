@@ -2,26 +2,62 @@
 
 import numpy as np
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.cluster.connection import address_of
 from pushsaga_ray.config.settings import Settings
+from pushsaga_ray.errors import counted
 from pushsaga_ray.inference.assessment import Assessment
+from pushsaga_ray.metrics import Row, Status
 from pushsaga_ray.node.network import mean_of
 from pushsaga_ray.results.model import Model
 from pushsaga_ray.results.result import Result
 from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder
-from pushsaga_ray.storage.record import Record
+from pushsaga_ray.storage.model_file import LATEST, StoredModel
+from pushsaga_ray.storage.record import Record, as_csv, write_graph
 from pushsaga_ray.training.driver import Driver
 
 
 def result_of(driver: Driver, settings: Settings, folder: Folder | None = None) -> Result:
-    network, problem, progress = driver.network, driver.problem, driver.progress
-    status, diagnosis = driver.status or "interrupted", driver.controller.state.diagnosis
+    network, problem = driver.network, driver.problem
     history, optimum = driver.history()
     driver.reporter.phase("assessing")
-    last, placement = history[-1], network.placement
-    is_short = diagnosis not in ("float floor", "no optimum")
+    summary = _summary(driver, driver.status or "interrupted", history[-1], optimum)
+    summary["message"] = _message(driver, folder)
+    nodes = network.iterates().points
+    with np.errstate(all="ignore"):
+        stored = problem.backend.stored(network)
+        model = Model(mean_of(nodes), np.array(nodes), problem.data.encoder, settings, stored)
+    lacks_optimum = driver.controller.state.diagnosis == "no optimum"
+    found = Assessment(network, model.z, summary["status"], lacks_optimum)
+    summary |= found.figures | {"notes": driver.reporter.notes + found.run_notes}
+    record = Record(settings.stored(), summary, [*map(dict, history)], problem.graph, found.rows)
+    return Result(record, model, None if folder is None else folder.location, driver.trace.arrays())
+
+
+def save_latest(driver: Driver, folder: Folder) -> None:
+    """Beside a checkpoint and config.toml: all else that `load` needs."""
+    network, progress, row = driver.network, driver.progress, driver.progress.history[-1]
+    summary = _summary(driver, driver.status or "unfinished", row, progress.optimum)
+    summary |= {"test_loss": row.get("test_loss"), "test_auc": row.get("test_auc")}
+    summary |= {"notes": driver.reporter.notes, "message": ""}
+    if driver.status is None:
+        summary["message"] = (
+            f"The run has not ended. This is its model at the last checkpoint, after "
+            f"{counted(progress.round, 'round')}."
+        )
+    z, stored = network.mean(), driver.problem.backend.stored(network)
+    folder.write("metrics.csv", as_csv(progress.history))
+    if not folder.has("graph.npz"):
+        write_graph(folder, driver.problem.graph)
+    with folder.writing(LATEST) as file:
+        StoredModel(z, z[None], driver.problem.data.encoder, stored).write(file, summary)
+
+
+def _summary(driver: Driver, status: Status, last: Row, optimum: float | None) -> Json:
+    problem, progress, placement = driver.problem, driver.progress, driver.network.placement
+    is_short = driver.controller.state.diagnosis not in ("float floor", "no optimum")
     figures = "gap", "gradient_norm", "consensus_error", "test_accuracy", "gap_bound"
-    summary = {
+    return {
         "format_version": FORMAT_VERSION,
         "status": status,
         "gave_up": status == "stalled" and problem.control.is_open and is_short,
@@ -39,16 +75,7 @@ def result_of(driver: Driver, settings: Settings, folder: Folder | None = None) 
         "transport": placement.transport,
         "threads": placement.threads,
         "recoveries": progress.recoveries,
-        "message": _message(driver, folder),
     }
-    nodes = network.iterates().points
-    with np.errstate(all="ignore"):
-        stored = problem.backend.stored(network)
-        model = Model(mean_of(nodes), np.array(nodes), problem.data.encoder, settings, stored)
-    found = Assessment(network, model.z, status, diagnosis == "no optimum")
-    summary |= found.figures | {"notes": driver.reporter.notes + found.run_notes}
-    record = Record(settings.stored(), summary, [*map(dict, history)], problem.graph, found.rows)
-    return Result(record, model, None if folder is None else folder.location, driver.trace.arrays())
 
 
 def _message(driver: Driver, folder: Folder | None) -> str:

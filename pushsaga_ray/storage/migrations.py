@@ -19,6 +19,11 @@ def with_reading(stored: Json) -> Json:
     return {"reading": 1} | stored
 
 
+def sweep_state(stored: Json) -> Json:
+    """Before format 3, a sweep gave every convex trial a limit of epochs, which made it plain."""
+    return {"is_plain": stored.get("format_version", 0) < 3} | with_reading(stored)
+
+
 def model_meta(meta: Json) -> Json:
     return {"normalisation": ()} | meta
 

@@ -24,6 +24,7 @@ from pushsaga_ray.usercode import Keywords
 RUN_FILES = (
     *("config.toml", "metrics.csv", "summary.json", "model.npz", "state_dict.pt", "graph.npz"),
     *("checkpoint", "report.html", "convergence.png", "coefficients.csv", "trace.npz"),
+    "latest.npz",
 )
 SWEEP_STATE = "sweep.json"
 EVENTS, EVENTS_SUFFIX = "tensorboard", ".pushsaga"
@@ -40,14 +41,10 @@ class Record:
 
     def column(self, name: str) -> np.ndarray:
         """One column of the metrics, with NaN where it is empty."""
-        return np.array([row[name] for row in self.metrics], float)
+        return np.array([row.get(name) for row in self.metrics], float)
 
     def save(self, folder: Folder) -> None:
-        graph = self.graph
-        arrays: Keywords = {} if graph.positions is None else {"positions": graph.positions}
-        arrays |= {name: getattr(graph, name) for name in ("names", "sources", "targets", "phases")}
-        with folder.writing("graph.npz") as file:
-            np.savez_compressed(file, **arrays)
+        write_graph(folder, self.graph)
         write_config(folder, self.config)
         folder.write("metrics.csv", as_csv(self.metrics))
         if self.coefficients:
@@ -59,17 +56,19 @@ class Record:
         folder.write("summary.json", json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
 
     @classmethod
-    def load(cls, folder: Folder) -> "Record":
-        contents = [folder.read(name) for name in ("summary.json", "metrics.csv", "graph.npz")]
+    def load(cls, folder: Folder, summary: Json | None = None) -> "Record":
+        """An unfinished run has no summary.json, so its `summary` is given."""
+        text = json.dumps(summary) if summary else folder.read("summary.json")
+        contents = [folder.read(name) for name in ("metrics.csv", "graph.npz")]
         table = folder.read("coefficients.csv") if folder.has("coefficients.csv") else b""
         try:
-            summary = json.loads(contents[0])
-            require_known_format(summary["format_version"], str(folder))
+            figures = json.loads(text)
+            require_known_format(figures["format_version"], str(folder))
             metrics = [
                 {k: (int if k in _WHOLE else float)(v) if v else None for k, v in row.items()}
-                for row in csv.DictReader(io.StringIO(contents[1].decode("utf-8-sig")))
+                for row in csv.DictReader(io.StringIO(contents[0].decode("utf-8-sig")))
             ]
-            arrays = dict(np.load(io.BytesIO(contents[2])))
+            arrays = dict(np.load(io.BytesIO(contents[1])))
             graph = Graph(tuple(arrays.pop("names").tolist()), **arrays)
             coefficients = read_rows(table)
         except InputError:
@@ -79,7 +78,7 @@ class Record:
                 f"A file in {folder} is damaged ({error}). `pushsaga resume {folder.argument}` "
                 "writes it again."
             ) from None
-        return cls(read_config(folder), summary, metrics, graph, coefficients)
+        return cls(read_config(folder), figures, metrics, graph, coefficients)
 
 
 def verdict(summary: Json) -> str:
@@ -99,8 +98,29 @@ def verdict(summary: Json) -> str:
     return (
         f"{summary['status'].capitalize()} after {counted(summary['epochs'], 'epoch')} "
         f"({counted(summary['rounds'], kind)}, {size_text(summary['bytes_sent'])} sent, "
-        f"{summary['train_seconds']:.1f} s): {text}.\n{summary['message']}"
+        f"{summary['train_seconds']:.1f} s): {text}.\n{validation_text(summary)}"
+        f"{summary['message']}"
     ).strip()
+
+
+def validation_text(summary: Json) -> str:
+    """A line on the cross-validation, if there was one."""
+    if not (found := summary.get("validation")):
+        return ""
+    names = {
+        "test_loss": "loss",
+        "test_accuracy": "accuracy",
+        "test_auc": "AUC",
+        "test_rmse": "RMSE",
+    }
+    figures = [
+        f"{name} {found[key]:.4g}" + (f" ± {error:.2g}" if (error := found[f"{key}_se"]) else "")
+        for key, name in names.items()
+        if key in found
+    ]
+    way = "each site left out" if found["folds"] == "sites" else f"{found['folds']} folds"
+    ending = "" if found["status"] in ("converged", "finished") else f" A fit {found['status']}."
+    return f"Cross-validated with {way}: {', '.join(figures) or 'no figure'}.{ending}\n"
 
 
 def time_text(summary: Json) -> str:
@@ -108,6 +128,13 @@ def time_text(summary: Json) -> str:
     seconds = summary["seconds"]
     phases = ", ".join(f"{name} {taken:.1f}" for name, taken in seconds.items() if taken >= 0.05)
     return f"It took {sum(seconds.values()):.1f} s in all" + (f": {phases}." if phases else ".")
+
+
+def write_graph(folder: Folder, graph: Graph) -> None:
+    arrays: Keywords = {} if graph.positions is None else {"positions": graph.positions}
+    arrays |= {name: getattr(graph, name) for name in ("names", "sources", "targets", "phases")}
+    with folder.writing("graph.npz") as file:
+        np.savez_compressed(file, **arrays)
 
 
 def write_trace(folder: Folder, trace: Mapping[str, Array]) -> None:

@@ -13,14 +13,15 @@ from pushsaga_ray.data.normalisation import declared
 from pushsaga_ray.data.options import RULES
 from pushsaga_ray.data.site import Description
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.gradients.interface import Estimator, Gradients
+from pushsaga_ray.gradients.interface import Estimator, Gradients, Tested
 from pushsaga_ray.gradients.state import State
-from pushsaga_ray.models.rows import Shards
+from pushsaga_ray.models.rows import DenseRows, Shards
 from pushsaga_ray.node.backend import Backend
 from pushsaga_ray.node.block import Block
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.queries import Call, EachNode
 from pushsaga_ray.torch.costs import TorchCosts
+from pushsaga_ray.torch.data.items import BlockItems
 from pushsaga_ray.torch.gradients import TorchGradients
 from pushsaga_ray.torch.module import TorchModule
 
@@ -84,14 +85,14 @@ class TorchBackend(Backend):
         digest = self.model.frozen_digest
         return {"frozen part of the model": digest} if digest else {}
 
-    def connect(self, network: Network) -> int:
+    def connect(self, network: Network) -> None:
         """The nodes agree on the factor that turns the rows' mean loss into that on all rows."""
         scale = self.loss_divisor
         if self.model.loss and self.model.loss.options:
             if not any(masses := network.ask(_OfNodes(TorchCosts.masses))):
                 raise InputError("The loss ignores every training row, or gives it no weight.")
             scale = len(masses) / math.fsum(masses)
-        return sum(network.call(Call(_use_scale, scale)))
+        network.tell(Call(_use_scale, scale))
 
     def synchronize(self, network: Network) -> None:
         network.tell(Call(_use_buffers, self._buffers(network)))
@@ -125,6 +126,9 @@ class _Engine:
         ridge, seed = self._problem.ridge.astype(self._problem.dtype), self._problem.seed
         return TorchGradients(self.costs, estimator, shards, state, ridge, seed, self._shuffle)
 
+    def test(self, z: Array, rows: DenseRows | BlockItems, shards: Shards, out: Tested) -> None:
+        self.costs.test(z, rows, shards, out, self._problem.classifies)
+
 
 @dataclass
 class _OfNodes(EachNode[T], Generic[T]):
@@ -134,10 +138,8 @@ class _OfNodes(EachNode[T], Generic[T]):
         return self.of(_costs(block))
 
 
-def _use_scale(block: Block, scale: float) -> int:
-    """Gives the number of test rows that the loss ignores."""
+def _use_scale(block: Block, scale: float) -> None:
     _costs(block).scale = scale
-    return _costs(block).ignored(block.test.shards) if block.test else 0
 
 
 def _use_buffers(block: Block, pooled: Array) -> None:

@@ -18,7 +18,7 @@ from pushsaga_ray import draws
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.chunks import spans
 from pushsaga_ray.errors import InputError
-from pushsaga_ray.gradients.interface import Evaluation
+from pushsaga_ray.gradients.interface import Evaluation, Tested
 from pushsaga_ray.models.rows import DenseRows, Rows, Shards, SparseRows
 from pushsaga_ray.torch.buffers import Buffers
 from pushsaga_ray.torch.code import as_real, autograd_on, require_device, users_code
@@ -122,30 +122,41 @@ class TorchCosts:
         return out
 
     @autograd_on()
-    def evaluate(
-        self, z: Array, rows: DenseRows | BlockItems, shards: Shards, gradient: bool
-    ) -> Evaluation:
-        model, least = self._model, self._model.least_to_predict
-        out = Evaluation.zeros(len(shards.nodes), len(z) * gradient, z.dtype)
-        model.set_mode(training=False)
-        model.set_buffers(self.buffers.pooled)
+    def evaluate(self, z: Array, rows: DenseRows | BlockItems, shards: Shards) -> Evaluation:
+        out, least = (
+            Evaluation.zeros(len(shards.nodes), len(z), z.dtype),
+            self._model.least_to_predict,
+        )
         for i, members in enumerate(_by_node(shards)):
-            most = max(self._evaluate_rows or len(members), least)
-            if gradient and len(members) > most:
+            if len(members) > (most := max(self._evaluate_rows or len(members), least)):
                 members = members[np.arange(most) * len(members) // most]
-            pieces = [members] if isinstance(rows, DenseRows) else rows.pieces(members)
-            for chunk in (c for piece in pieces for c in _chunks(piece, self._at_once, least)):
-                model.require_rows_to_predict(len(chunk), "a node holds only one test row")
+            for chunk in self._to_evaluate(rows, members):
                 batch = self._batch(rows, shards, chunk, 1 / len(members))
-                if gradient:
-                    out.loss[i] += self._add_gradient(z, batch, out.gradient[i])
-                    continue
-                with users_code(), torch.no_grad(), model.at(z):
-                    output = model.forward(batch.inputs)
-                    guesses = model.readout.classes(output, len(chunk)).cpu().numpy()
-                labels = shards.labels[chunk]
-                out.correct[i] += np.sum((guesses == labels) & ~self._is_ignored(labels))
+                out.loss[i] += self._add_gradient(z, batch, out.gradient[i])
         return out
+
+    def test(
+        self, z: Array, rows: DenseRows | BlockItems, shards: Shards, out: Tested, classifies: bool
+    ) -> None:
+        model, has_classes = self._model, self._loss.targets is not None
+        for chunk in (c for own in _by_node(shards) for c in self._to_evaluate(rows, own)):
+            labels = shards.labels[chunk]
+            batch, is_known = self._batch(rows, shards, chunk, 1 / self.scale), labels >= 0
+            weights = batch.weights * self._tensor(is_known | (not has_classes))
+            with users_code(), torch.no_grad(), model.at(z):
+                output = model.forward(batch.inputs)
+                if classifies and has_classes:
+                    guesses, out.scores[chunk] = model.readout.verdicts(output, len(chunk))
+                    out.correct[chunk] = np.where(
+                        np.isin(labels, self._loss.ignored), -1, guesses == labels
+                    )
+                else:
+                    out.scores[chunk] = model.readout.values(output, len(chunk))
+                out.weights[chunk] = (weights.cpu() * self._loss.mass(batch.target).cpu()).numpy()
+                try:
+                    out.losses[chunk[0]] = self._loss.total(output, batch.target, weights).item()
+                except Exception:  # a loss may need gradients, or targets like those of training
+                    out.losses[chunk[0]] = np.nan
 
     def node_buffers(self) -> list[Array]:
         return list(self.buffers.current)
@@ -164,9 +175,15 @@ class TorchCosts:
             masses.append(total / len(members))
         return masses
 
-    def ignored(self, shards: Shards) -> int:
-        """The number of these rows whose label is the loss's `ignore_index`."""
-        return int(self._is_ignored(shards.labels).sum())
+    def _to_evaluate(self, rows: DenseRows | BlockItems, members: Array) -> Iterator[Array]:
+        """A node's rows in chunks, with the model ready for each."""
+        model = self._model
+        model.set_mode(training=False)
+        model.set_buffers(self.buffers.pooled)
+        for piece in [members] if isinstance(rows, DenseRows) else rows.pieces(members):
+            for chunk in _chunks(piece, self._at_once, model.least_to_predict):
+                model.require_rows_to_predict(len(chunk), "a node holds only one test row")
+                yield chunk
 
     def _shuffled(self, i: int, turn: int) -> Array:
         """Node i's rows, in their order for this pass over them."""
@@ -174,9 +191,6 @@ class TorchCosts:
             rng = np.random.default_rng([self._seed, _SHUFFLE, self._shards.nodes[i], turn])
             self._orders[i] = turn, rng.permutation(np.arange(*self._shards.starts[i : i + 2]))
         return self._orders[i][1]
-
-    def _is_ignored(self, labels: Array) -> Array:
-        return np.isin(labels, self._loss.ignored)
 
     def _batched(self, points: Array, members: Array, scale: Array) -> Array:
         """The gradients of several nodes in one pass."""

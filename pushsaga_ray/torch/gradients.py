@@ -33,11 +33,9 @@ class TorchGradients(BatchedGradients):
             self._costs.buffers.begin(k)
         super().estimate(k, first, awake)
 
-    def evaluate(
-        self, z: Array, rows: Rows, shards: Shards, gradient: bool, refill: bool = False
-    ) -> Evaluation:
+    def evaluate(self, z: Array, rows: Rows, shards: Shards, refill: bool = False) -> Evaluation:
         assert not isinstance(rows, SparseRows)
-        return self._costs.evaluate(z, rows, shards, gradient)
+        return self._costs.evaluate(z, rows, shards)
 
     def memory(self) -> dict[str, list[Array]]:
         return super().memory() | self._costs.buffers.memory()

@@ -1,11 +1,13 @@
 """From a module's output to scores: a logit for each class, or the log-odds of the second."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pushsaga_ray.arrays import Array
 from pushsaga_ray.torch.code import main_output
 from pushsaga_ray.torch.data.batches import Tree
 
@@ -35,9 +37,17 @@ class Readout(NamedTuple):
             scores = functional.pad(scores, (0, 1), value=-torch.inf)[:, self.columns]
         return scores
 
-    def classes(self, output: Tree, rows: int) -> Tensor:
-        scores = self.scores(output, rows)
-        return (scores[:, 0] > 0).long() if scores.shape[1] == 1 else scores.argmax(1)
+    def verdicts(self, output: Tree, rows: int) -> tuple[Array, Array]:
+        """Each row's class, and the log-odds of the second class against the first."""
+        scores = self.scores(output, rows).double().cpu()
+        if scores.shape[1] == 1:
+            return (scores[:, 0] > 0).numpy(), scores[:, 0].numpy()
+        return scores.argmax(1).numpy(), (scores[:, 1] - scores[:, 0]).numpy()
+
+    def values(self, output: Tree, rows: int) -> Array | float:
+        """Each row's prediction, if that is one number."""
+        is_single = isinstance(output, Tensor) and output.numel() == rows
+        return output.reshape(rows).double().cpu().numpy() if is_single else math.nan
 
 
 def last_operation(output: Tensor) -> str:

@@ -10,6 +10,8 @@ from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.control.controller import Controller
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
 from pushsaga_ray.metrics import Figures, Row, Status
+from pushsaga_ray.node.held_out import held_out_figures
+from pushsaga_ray.node.job import Job
 from pushsaga_ray.node.network import Measurement, Network, Tally, norm
 from pushsaga_ray.node.problem import Problem
 from pushsaga_ray.node.workers import ActorLost
@@ -62,7 +64,9 @@ class Driver:
         network: Network,
         reporter: Reporter,
         load: Callable[["Driver"], bool] = lambda driver: False,
+        tests_each_row: bool = True,
     ) -> None:
+        self._tests_each_row = tests_each_row
         self.network, self.reporter, self._load = network, reporter, load
         self.progress, self.interrupt = Progress(), Interrupt()
         self._losses, self._slice, self.is_stopped = 0, 1, False
@@ -88,8 +92,9 @@ class Driver:
             shares.append(math.log(first / last) / math.log(first / tolerance))
         return max(shares, default=None)
 
-    def start(self) -> None:
-        self.guarded(self._launch)
+    def start(self, job: Job | None = None) -> None:
+        """Launch the network; or switch it to another `job`, which keeps any running workers."""
+        self.guarded(lambda: self._launch(job))
 
     def guarded(self, action: Callable[[], object]) -> bool:
         """Do something with the actors. If one is lost, recover instead and return False."""
@@ -133,6 +138,7 @@ class Driver:
         rows, optimum = list(self.progress.history), self.progress.optimum
         if self.status and (final := self.controller.policy.in_full(None)):
             rows[-1] = rows[-1] | self._figures(final)
+            self._add_test(rows[-1], final)
         if optimum is None and self.problem.control.optimum == "after" and self.status:
             gap = self.controller.state.checked_gap
             optimum = self.network.optimum().value if gap is None else rows[-1]["objective"] - gap
@@ -160,9 +166,12 @@ class Driver:
         traced = {name[6:]: v for name, v in checkpoint.arrays.items() if name[:6] == "trace."}
         self.trace = Trace(self.network, traced)
 
-    def _launch(self) -> None:
+    def _launch(self, job: Job | None = None) -> None:
         earlier = self.progress
-        self.network.launch()
+        if job is None:
+            self.network.launch()
+        else:
+            self.network.switch(job)
         self.controller = Controller(self.network)
         if not self._load(self):
             self.begin(earlier.optimum)
@@ -242,6 +251,7 @@ class Driver:
             }
         )
         self.controller.review(progress.history, now)
+        self._add_test(progress.history[-1], now)
         seconds, sent = self.controller.context.probe.take_cost()
         progress.seconds += seconds
         progress.bytes_sent += sent
@@ -256,5 +266,17 @@ class Driver:
             "gap": None if optimum is None else now.objective - optimum,
             "gradient_norm": norm(now.gradient),
             "consensus_error": now.consensus_error,
-            "test_accuracy": now.test_accuracy,
+            "test_accuracy": None,
         }
+
+    def _add_test(self, row: Row, now: Measurement) -> None:
+        """Under --min-cell, the counts behind the AUC leave a site only once, at the end."""
+        problem = self.problem
+        if not (problem.data.test_rows and self._tests_each_row):
+            return
+        z = now.z if len(now.z) else None
+        found, _ = held_out_figures(self.network, z, with_auc=not problem.min_cell)
+        known = {name: value for name, value in found.items() if not math.isnan(value)}
+        row["test_accuracy"], row["test_loss"] = known.get("test_accuracy"), known.get("test_loss")
+        if len(problem.data.encoder.schema.classes or ()) == 2:
+            row["test_auc"] = known.get("test_auc")

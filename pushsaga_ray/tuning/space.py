@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from pushsaga_ray.methods.catalog import as_algorithm, method_of
 from pushsaga_ray.usercode import Keywords
 
 MOST_UNCONFIRMED = 200
-_TAKE_A_LIST = ("classes", "drop", "categorical", "missing", "shards", "sample_weight")
+_TAKE_A_LIST = ("classes", "drop", "categorical", "missing", "sample_weight", "costs", "record")
 _ARGUMENT = "arguments."
 Draw = Callable[[Generator], object]
 
@@ -92,9 +92,17 @@ def with_arguments(space: Space) -> Space:
 
 
 def _is_grid(name: str, value: object) -> bool:
+    if name == "shards" and isinstance(value, list):
+        return any(isinstance(item, list | tuple) and not _is_rows(item) for item in value)
+    if name == "init":
+        return isinstance(value, list) and not all(np.isscalar(v) and np.isreal(v) for v in value)
     if name in _TAKE_A_LIST:
         return isinstance(value, list) and any(isinstance(item, list | tuple) for item in value)
     return isinstance(value, list | range) or (isinstance(value, np.ndarray) and value.ndim == 1)
+
+
+def _is_rows(item: Sequence[Any]) -> bool:
+    return len(item) == 2 and len(getattr(item[0], "shape", ())) > 1 and np.ndim(item[1]) == 1
 
 
 def _values(name: str, values: object) -> list[Any]:

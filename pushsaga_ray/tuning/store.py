@@ -45,7 +45,7 @@ class Pools:
 
     def inputs(self, changes: Keywords) -> Inputs:
         settings = self.settings(changes)
-        if settings.shards is not None:
+        if settings.shards is not None or settings.costs is not None:
             return Inputs.load(settings)
         names = (*DECIDED_BY, "seed") if settings.test_fraction else DECIDED_BY
         key = repr([(name, _identity(changes[name])) for name in names if name in changes])

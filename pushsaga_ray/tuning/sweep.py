@@ -8,13 +8,14 @@ import io
 import json
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pushsaga_ray.arrays import Json
 from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings
 from pushsaga_ray.config.signature import takes_options
-from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, counted
+from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, counted, unknown
 from pushsaga_ray.methods.catalog import METHODS, as_algorithm, method_of
 from pushsaga_ray.methods.method import Method
 from pushsaga_ray.progress import Reporter, lines_for
@@ -23,9 +24,14 @@ from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_fo
 from pushsaga_ray.storage.lock import locked
 from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, as_csv
 from pushsaga_ray.text import read_toml
-from pushsaga_ray.tuning.ranking import TUNED, Trial, winners
+from pushsaga_ray.tuning.cautions import HOW_TO_HOLD_OUT
+from pushsaga_ray.tuning.ranking import HELD_OUT, METRICS, TUNED, Ranking, Trial
 from pushsaga_ray.tuning.result import SweepResult
 from pushsaga_ray.tuning.space import Space, expand, with_arguments
+
+if TYPE_CHECKING:
+    from pushsaga_ray.config.inputs import Inputs
+    from pushsaga_ray.results.result import Result
 
 BUILT_IN = {
     "topology": [
@@ -40,7 +46,7 @@ _FILES = (
     *(SWEEP_STATE, "sweep.csv", "trials.csv", "sweep.png", *RUN_FILES),
     *("comparison.png", "comparison.pdf", "comparison.csv"),
 )
-_HISTORIES = "sweep-trials"
+_HISTORIES, _REFIT = "sweep-trials", "best"
 
 
 @takes_options(varies=True)
@@ -51,6 +57,7 @@ def sweep(
     samples: int | None = None,
     large: bool | None = None,
     early_stopping: bool | None = None,
+    metric: str | None = None,
     **options: Any,
 ) -> SweepResult:
     """Search over any options of `run`: a list is a grid, {"loguniform": [a, b]} a distribution.
@@ -58,36 +65,48 @@ def sweep(
     `samples` is the number of draws, `large` confirms a big sweep, and `early_stopping=False`
     turns ASHA off. Given the `out` of an interrupted sweep, it runs only what is missing.
 
+    Trials of one problem are ranked by their cost, and different problems by their held-out loss.
+    `metric` ranks all by one figure, such as test_auc or rounds. With `folds`, the trials are
+    cross-validated, and the best is fitted again on all rows.
+
     >>> len(ps.sweep(classes=(0, 1), topology=["ring", "star"], epochs=3, quiet=True).trials)
     2
     """
-    own = {"samples": samples, "large": large, "early_stopping": early_stopping}
+    own = {"samples": samples, "large": large, "early_stopping": early_stopping, "metric": metric}
     options |= {name: value for name, value in own.items() if value is not None}
     options = (read_toml(Path(config)) if config is not None else {}) | options
     out, address = options.pop("out", None), options.pop("address", None)
     overwrite, quiet = options.pop("overwrite", False), options.pop("quiet", False)
     size = options.pop("samples", 1), options.pop("large", False)
-    early_stopping = bool(options.pop("early_stopping", True))
+    if (metric := options.pop("metric", None)) not in (None, *METRICS):
+        raise unknown("--metric", str(metric), METRICS)
+    early_stopping = bool(options.pop("early_stopping", True)) and metric not in HELD_OUT
     space = expand(options, *size)
-    if config is None and space.trials == [{}]:
+    if "folds" in space.trials[0]:
+        raise InputError("Trials can only be compared on the same folds. Give one value of folds.")
+    if config is None and space.trials == [{}] and not options.get("folds"):
         space = expand(BUILT_IN | options, *size)
     space, folder = with_arguments(space), None if out is None else Folder(out)
     with contextlib.nullcontext() if folder is None else locked(folder):
+        is_plain = False
         if folder is not None and not overwrite and folder.has(SWEEP_STATE):
             with contextlib.suppress(ValueError):
-                state = migrations.with_reading(json.loads(folder.read(SWEEP_STATE)))
+                state = migrations.sweep_state(json.loads(folder.read(SWEEP_STATE)))
+                is_plain = state["is_plain"]
                 space.fixed.setdefault("reading", state["reading"])
-        search = _Search(space, folder, lines_for(quiet))
+        search = _Search(space, folder, lines_for(quiet), metric, is_plain)
         search.open(overwrite)
         with contextlib.suppress(KeyboardInterrupt):
             search.run(address, early_stopping)
-        result = SweepResult(search.trials, folder.location if folder else None)
+        result = SweepResult(search.trials, folder.location if folder else None, metric)
         if waiting := sum(trial.status == "waiting" for trial in search.trials):
             again = f" Run it again with --out {folder.argument} to go on." if folder else ""
             search.reporter.say(f"Interrupted with {counted(waiting, 'trial')} left.{again}")
             raise Interrupted(result)
         if folder is not None:
             result.save(folder)
+        if space.fixed.get("folds"):
+            result.refit = search.refit(address)
     return result
 
 
@@ -128,11 +147,26 @@ def _history_file(trial: Trial) -> str:
 
 
 class _Search:
-    def __init__(self, space: Space, folder: Folder | None, reporter: Reporter) -> None:
+    def __init__(
+        self,
+        space: Space,
+        folder: Folder | None,
+        reporter: Reporter,
+        metric: str | None,
+        is_plain: bool,
+    ) -> None:
         from pushsaga_ray.config.inputs import absolute_paths
         from pushsaga_ray.tuning.store import Pools
 
-        self._folder, self.reporter = folder, reporter
+        self._folder, self.reporter, self._metric, self._is_plain = (
+            folder,
+            reporter,
+            metric,
+            is_plain,
+        )
+        self._varies_step = any(
+            name in space.trials[0] for name in ("step_size", "batch_size", "epochs")
+        )
         self._pools = Pools({"actors": "auto"} | absolute_paths(space.fixed))
         self._changes = [absolute_paths(changes) for changes in space.trials]
         self._digest, self._memory = hashlib.sha256(), 0.0
@@ -149,8 +183,8 @@ class _Search:
         labels = {name: _label(space, name, value) for name, value in space.trials[number].items()}
         try:
             given = self._pools.fixed | changes
-            if self._pools.settings(changes).is_convex:
-                changes |= {k: v for k, v in _LIMITS.items() if k not in given}
+            limits = self._limits(self._pools.settings(changes))
+            changes |= {k: v for k, v in limits.items() if k not in given}
             inputs = self._pools.inputs(changes)
             if self._folder is None or not self._folder.has(SWEEP_STATE):
                 inputs.settings.require_warmup_within_run()
@@ -163,15 +197,43 @@ class _Search:
                 f"The trial with {which or 'these settings'} cannot run. {error}"
             ) from None
         settings = inputs.settings.stored()
-        placement = MAY_CHANGE_ON_RESUME - {"epochs", "tolerance", "shards"} | {"reading"}
+        placement = MAY_CHANGE_ON_RESUME - {"epochs", "rounds", "tolerance", "shards", "folds"} | {
+            "reading"
+        }
         identity = {name: value for name, value in settings.items() if name not in placement}
         fingerprint: object = network.problem.fingerprint if inputs.pool else labels
         fingerprint = (labels, inputs.listed.identity) if inputs.listed else fingerprint
         self._digest.update(repr((identity, fingerprint)).encode())
         self._digest.update(_source_of(inputs.settings.method).encode())
+        lacks_tests = inputs.pool and not (inputs.settings.folds or network.problem.data.test_rows)
+        if self._metric in HELD_OUT and lacks_tests:
+            raise InputError(f"--metric {self._metric} needs held-out rows. {HOW_TO_HOLD_OUT}")
         needed = sum(memory.need(network.problem)) if inputs.pool else 0
         self._memory = max(self._memory, inputs.settings.kind.process_bytes + needed)
         return Trial(number, labels, inputs.settings, inputs.graph)
+
+    def _limits(self, settings: Settings) -> Json:
+        """A preconditioned trial needs no limit of epochs, and one would make it plain."""
+        if not settings.is_convex:
+            return {}
+        is_plain = self._is_plain or self._varies_step or not settings.is_preconditioned
+        is_open = settings.tolerance != 0 and not is_plain
+        return {"tolerance": _LIMITS["tolerance"]} if is_open or settings.rounds else _LIMITS
+
+    def refit(self, address: str | None) -> "Result | None":
+        """The best trial on all rows, in the folder best/."""
+        from pushsaga_ray.api import execute
+
+        if (best := Ranking(self.trials, self._metric).best) is None:
+            return None
+        inputs = self._inputs(best, address)
+        own: Json = {"folds": None, "quiet": True, "overwrite": True}
+        own["out"] = self._folder and f"{self._folder.location.rstrip('/')}/{_REFIT}"
+        result = execute(inputs.settings.model_copy(update=own), pool=inputs.pool or inputs.listed)
+        return replace(result, folds=inputs.fold_of_each_row())
+
+    def _inputs(self, trial: Trial, address: str | None) -> "Inputs":
+        return self._pools.inputs(self._changes[trial.number] | {"address": address})
 
     def open(self, overwrite: bool) -> None:
         """Take over the outcomes of the same sweep, if the folder holds it."""
@@ -202,6 +264,17 @@ class _Search:
     def run(self, address: str | None, early_stopping: bool) -> None:
         if not self._unfinished():
             return
+        if self.trials[0].settings.folds:
+            from pushsaga_ray.tuning.paths import cross_validate
+
+            waiting = [self.trials[number] for number in self._unfinished()]
+            cross_validate(
+                waiting, partial(self._inputs, address=address), self.reporter, self._record
+            )
+        else:
+            self._tune(address, early_stopping)
+
+    def _tune(self, address: str | None, early_stopping: bool) -> None:
         from pushsaga_ray.cluster import connection, internals
         from pushsaga_ray.tuning.client import run_trials_remotely
         from pushsaga_ray.tuning.resources import TrialResources
@@ -247,7 +320,10 @@ class _Search:
 
     def _unfinished(self) -> list[int]:
         cut_short = {
-            t.number for seeds in winners(self.trials) for t in seeds if t.status == "stopped"
+            t.number
+            for seeds in Ranking(self.trials, self._metric).rows
+            for t in seeds
+            if t.status == "stopped"
         }
         return [t.number for t in self.trials if t.status == "waiting" or t.number in cut_short]
 
@@ -261,6 +337,6 @@ class _Search:
         self.reporter.say(f"[{ended}/{len(self.trials)}] {trial.key(())}: {trial.status}{epochs}")
         if self._folder is not None:
             state = {"format_version": FORMAT_VERSION, "digest": self._digest.hexdigest()}
-            state["reading"] = self._pools.fixed.get("reading")
+            state |= {"reading": self._pools.fixed.get("reading"), "is_plain": self._is_plain}
             outcomes = [trial.outcome for trial in self.trials]
             self._folder.write(SWEEP_STATE, json.dumps(state | {"outcomes": outcomes}))

@@ -15,9 +15,13 @@ from pushsaga_ray.arrays import Json
 from pushsaga_ray.cluster.launcher import network_for
 from pushsaga_ray.config.inputs import Inputs, absolute_paths
 from pushsaga_ray.config.settings import check_keys
+from pushsaga_ray.errors import InputError
+from pushsaga_ray.node.held_out import KEYS, held_out_figures
 from pushsaga_ray.progress import Reporter
+from pushsaga_ray.results.summary import save_latest
 from pushsaga_ray.storage.checkpoints import Checkpoints
 from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.record import write_config
 from pushsaga_ray.training.driver import Driver
 from pushsaga_ray.tuning.resources import PLACED_BY, gpu_request
 from pushsaga_ray.tuning.store import Pools, code_for, inputs_from, refuse_observers, start_store
@@ -51,6 +55,7 @@ class Trainable(tune.Trainable):  # type: ignore[misc]
     `score`: the gap (without F* the objective), or infinity once the run has diverged.
 
     It saves a Tune checkpoint at its end and every `checkpoint_every` epochs; with 0, never.
+    `ps.load` opens one.
 
     >>> space = {"data": "digits", "epochs": 3, "step_size": tune.loguniform(0.1, 2)}
     >>> tuner = tune.Tuner(ps.Trainable, param_space=space)
@@ -83,13 +88,21 @@ class Trainable(tune.Trainable):  # type: ignore[misc]
         except BaseException:
             self.cleanup()
             raise
-        row, status = driver.progress.history[-1], driver.status
+        row: Json = dict(driver.progress.history[-1])
+        status = driver.status
         score = row["objective"] if row["gap"] is None else row["gap"]
         every = self._checkpoint_every
         is_due = status is not None or (every and driver.progress.has_passed_multiple(every))
         if status == "diverged" or not math.isfinite(score):
             score = math.inf
             row = row | {"objective": score} | ({} if row["gap"] is None else {"gap": score})
+        if status not in (None, "diverged") and driver.problem.data.test_rows:
+            pooled, _ = held_out_figures(driver.network, driver.network.mean())
+            row = row | {
+                key: pooled[key] for key in KEYS if math.isfinite(pooled.get(key, math.nan))
+            }
+        elif status == "diverged" and "test_loss" in row:
+            row = row | {"test_loss": math.inf}
         return row | {
             "score": score,
             "status": status or "running",
@@ -99,7 +112,10 @@ class Trainable(tune.Trainable):  # type: ignore[misc]
         }
 
     def save_checkpoint(self, checkpoint_dir: str) -> None:
-        Checkpoints(Folder(checkpoint_dir)).save(self._started())
+        driver, folder = self._started(), Folder(checkpoint_dir)
+        Checkpoints(folder).save(driver)
+        write_config(folder, self._given.settled(driver.problem).stored())
+        save_latest(driver, folder)
         self._keep(checkpoint_dir)
 
     def load_checkpoint(self, checkpoint: str) -> None:
@@ -130,7 +146,9 @@ class Trainable(tune.Trainable):  # type: ignore[misc]
     def _started(self) -> Driver:
         if self._driver is None:
             inputs, reporter = self._inputs(), Reporter()
-            inputs = replace(inputs, settings=inputs.settings.watched())
+            if inputs.settings.folds:
+                raise InputError("A trainable has no folds. Use ps.sweep, or hold out test rows.")
+            inputs = self._given = replace(inputs, settings=inputs.settings.watched())
             network = network_for(inputs.job(), reporter, nested=True)
             self._checkpoint_every = inputs.settings.checkpoint_every
             self._driver = Driver(network, reporter, self._load)

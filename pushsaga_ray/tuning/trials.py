@@ -22,6 +22,7 @@ from pushsaga_ray.tuning.trainable import Trainable
 from pushsaga_ray.usercode import Keywords, Shipment
 
 _KEPT = ("status", "epoch", "round", "bytes_sent", "score", "test_accuracy", "step_size", "seconds")
+_KEPT_IF_KNOWN = ("test_loss", "test_auc", "test_rmse", "test_r2")
 _SECONDS_A_REPORT = 1.0
 """A trial can be stopped only between its reports."""
 _ENVIRONMENT = {
@@ -125,6 +126,7 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
             self._fail(trial, trial.last_result["failure"])
             return
         outcome = {name: trial.last_result[name] for name in _KEPT}
+        outcome |= {k: v for k in _KEPT_IF_KNOWN if (v := trial.last_result.get(k)) is not None}
         status = "stopped" if outcome["status"] == "running" else outcome["status"]
         history = trial.last_result.get("history", [])
         self._record(trial.config["number"], outcome | {"status": status, "history": history})

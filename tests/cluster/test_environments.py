@@ -65,7 +65,7 @@ def test_rays_private_names_stand_in_one_file_that_knows_the_pin():
     sources = (ROOT / "pushsaga_ray").rglob("*.py")
     users = [path.name for path in sources if "ray._" in path.read_text("utf-8")]
     needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    assert users == ["internals.py"] and f"ray[default,tune]{internals.RELEASES}" in needs
+    assert users == ["internals.py"] and f"ray[data,default,tune]{internals.RELEASES}" in needs
 
 
 @pytest.mark.parametrize(

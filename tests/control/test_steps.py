@@ -21,7 +21,7 @@ def test_the_guard_shortens_a_step_that_is_too_long(monkeypatch, factor):
     rule = StepRule.convex
     monkeypatch.setattr(StepRule, "convex", lambda *arguments: factor * rule(*arguments))
     result = train(**TASK, topology="ring")
-    assert result.status == "converged" and "goes back to its best point" in result.notes[0]
+    assert result.status == "converged" and "goes back to its best point" in " ".join(result.notes)
     assert list(result.history.epoch) == list(range(result.epochs + 1))
 
     train(**TASK, topology="ring", epochs=2, tolerance=1e-12, out="run")

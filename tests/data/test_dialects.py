@@ -175,7 +175,7 @@ def test_string_views():
 
 @pytest.mark.parametrize("name", ["shards", "nodes", "drop", "class_weight", "ports"])
 def test_no_refusal_quotes_a_huge_value(name):
-    for value in ([(np.ones((50, 5)), np.ones(50))] * 9, {"a": ["b" * 5000]}):
+    for value in ([np.ones((50, 5))] * 9, {"a": ["b" * 5000]}):
         with pytest.raises(ps.InputError) as refusal:
             ps.Settings.create(**{name: value})
         assert len(str(refusal.value)) < 400

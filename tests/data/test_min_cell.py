@@ -14,8 +14,8 @@ from sklearn.metrics import roc_auc_score
 import pushsaga_ray as ps
 from pushsaga_ray.data.encoder import Survey
 from pushsaga_ray.data.schema.outline import ColumnOutline
-from pushsaga_ray.inference.sums import HeldOut, Ranking
 from pushsaga_ray.node.block import Block
+from pushsaga_ray.node.held_out import HeldOut, Ranking
 from pushsaga_ray.node.queries import Call
 from pushsaga_ray.node.workers import LocalWorkers
 from pushsaga_ray.storage.parts import read_part

@@ -100,6 +100,8 @@ def task_for(algorithm):
 class TestEveryMethod:
     @pytest.mark.parametrize("batch_size", [1, 3])
     def test_it_is_its_recursion(self, algorithm, batch_size):
+        if algorithm == "tree-saga":
+            pytest.skip("test_tree_saga.py has its recursion, which needs the trees")
         for update in ["cta", "atc"] if algorithm in FUSED else ["cta"]:
             assert distance_to_oracle(algorithm, update, batch_size=batch_size) < 1e-12
 
@@ -112,7 +114,7 @@ class TestEveryMethod:
             assert result.status == "converged" and abs(result.gap) < 1e-13
 
     def test_it_resumes_on_actors_with_the_same_bits(self, algorithm, kept_actors, no_report):
-        task = task_for(algorithm)
+        task = task_for(algorithm) | {"evaluate_every": 1}
         train(**task, epochs=2, out="run")
         objects = {name: task[name] for name in task.keys() & {"data", "topology"}}
         placement = {"actors": 1 if algorithm in SINGLE else 3, "cpus_per_actor": 0}

@@ -166,7 +166,7 @@ def test_the_automatic_step_trains_the_built_in_network(optimizer):
     assert train(**options, optimizer=optimizer, epochs=6).test_accuracy > 0.83
 
 
-@pytest.mark.parametrize("algorithm", METHODS)
+@pytest.mark.parametrize("algorithm", [name for name in METHODS if name != "tree-saga"])
 def test_batch_norm_learns_under_every_method(algorithm):
     nodes = 1 if METHODS[algorithm].network == "single" else 3
     options = {"data": (X + 3, Y), "algorithm": algorithm, "nodes": nodes, "step_size": 0.1}

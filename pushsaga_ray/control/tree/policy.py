@@ -31,12 +31,12 @@ class RootSteps(StepPolicy):
         """The mean length of the nodes' gradients stands for that of their mean, from above."""
         problem, network, z = self.problem, self.context.network, self.context.first_point()
         network.call(Call(Block.start, z, 0))
-        loss, length, correct, in_test = np.sum(network.ask(_AtStart()), axis=0).tolist()
+        loss, length, correct = np.sum(network.ask(_AtStart()), axis=0).tolist()
         n = problem.graph.nodes
         objective, rest, _ = problem.with_penalty(z, loss / n, 0 * z)
         length = length / n + norm(rest)
         bound = length**2 / (2 * problem.mu)
-        self._report = Report(objective, length, bound, correct=correct, correct_in_test=in_test)
+        self._report = Report(objective, length, bound, correct=correct)
         return self._measurement()
 
     def begin(self, at: Measurement) -> None:
@@ -118,28 +118,26 @@ class RootSteps(StepPolicy):
 
     def _measurement(self) -> Measurement:
         report, unknown = self._report, np.zeros(0)
-        accuracy, separates = self.context.network.judged(report.correct, report.correct_in_test)
         return Measurement(
             z=unknown,
             objective=report.objective,
             gradient=np.array([report.gradient_norm]),
             curvature=unknown,
             consensus_error=report.consensus_error,
-            test_accuracy=accuracy,
-            separates=separates,
+            separates=self.problem.is_separated_by(report.correct),
             tracked=unknown,
         )
 
 
-class _AtStart(EachNode[tuple[float, float, float, float]]):
+class _AtStart(EachNode[tuple[float, float, float]]):
     """Each node's loss, the length of its gradient, and the rows that it gets right."""
 
-    def run(self, block: Block) -> list[tuple[float, float, float, float]]:
+    def run(self, block: Block) -> list[tuple[float, float, float]]:
         answers = (
             answer_of(block, i, Question(z, False, z[:0]), z, None)
             for i, z in enumerate(block.method.z)
         )
-        return [(a.loss, norm(a.gradient), a.correct, a.correct_in_test) for a in answers]
+        return [(a.loss, norm(a.gradient), a.correct) for a in answers]
 
 
 def _report(block: Block) -> Report | None:

@@ -34,7 +34,6 @@ class Report:
     floor: float = 0.0
     consensus_error: float = 0.0
     correct: float = 0.0
-    correct_in_test: float = 0.0
     rank: int = 0
     diagnosis: Diagnosis | None = None
     retreats: int = 0
@@ -95,7 +94,11 @@ class Root:
         known, own.waits = None, False
         if math.isfinite(objective + norm(gradient) + answer.curvature.sum()):
             known = self._gauge.curvature(answer.curvature, question.probes)
-        bound = (self._known or known).bound(gradient) if known else math.inf  # type: ignore[union-attr]
+        bound = (
+            math.inf
+            if known is None
+            else (known if self._known is None else self._known).bound(gradient)
+        )
         diagnosis = None
         if known and self._is_better(objective, bound):
             self._keep(z, objective, known.bound(gradient), known)
@@ -115,7 +118,6 @@ class Root:
             self.report.floor,
             math.sqrt(answer.distance / n),
             answer.correct,
-            answer.correct_in_test,
             known.P.rank if known else 0,
             diagnosis,
             self.report.retreats,

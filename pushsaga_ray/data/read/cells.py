@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.data.dates import days_in, gaps_among
+from pushsaga_ray.data.dates import days_in, gaps_among, gaps_in
 from pushsaga_ray.data.limits import MANY_CATEGORIES, MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.table import EXACT_INTEGERS, Column, repeated, without_gaps
@@ -181,6 +181,8 @@ class CellReader:
 
     def require_one_decimal_mark(self) -> None:
         first = self._first
+        if self._options.cell_by_cell:  # then no other cell can vouch for a comma, or belie it
+            first = {mark: place for mark, place in first.items() if mark == "either"}
         comma = first.get("comma") or first.get("either")
         if comma and "point" in first:
             (line, cell), (other_line, other) = comma, first["point"]
@@ -226,7 +228,12 @@ class CellReader:
         if is_verbatim or (is_label and (has_words or not np.isfinite(numbers).any())):
             is_gap[:] = False
         elif rules.dialects and not is_label:
-            no_dates = gaps_among(list(compress(tidy, is_word.tolist())), options.missing)
+            words_found = list(compress(tidy, is_word.tolist()))
+            if not options.cell_by_cell:
+                no_dates = gaps_among(words_found, options.missing)
+            else:
+                is_dated = fold(name) in map(fold, options.dated)
+                no_dates = gaps_in(words_found, options.missing) if is_dated else set()
             is_gap |= is_word & among(no_dates, tidy)
         if not listed and is_number.any():
             self._watch(cells.different, _characters(cells.different), lines, is_number, index)
@@ -289,7 +296,7 @@ class CellReader:
         rows = {}
         if "point" not in self._first and b"." in raw:
             rows["point"] = to_numpy(pc.match_substring(cells, "."))
-        if "comma" not in self._first and b"," in raw:
+        if ("comma" not in self._first or self._options.cell_by_cell) and b"," in raw:
             rows["either"] = to_numpy(pc.match_substring_regex(cells, _THOUSANDS))
             rows["comma"] = to_numpy(pc.match_substring(cells, ",")) & ~rows["either"]
         for mark, found in rows.items():

@@ -69,7 +69,7 @@ def tabulate(
             lines = np.arange(len(levels))
             values, index = cells.column(levels, lines, name, is_label, i in typed).distinct()
             column = column._replace(levels=tuple(values[j] for j in index if j >= 0))
-        return column
+        return column._replace(cell_by_cell=True) if options.cell_by_cell else column
 
     named: dict[str, tuple[int, str]] = {}
     for i, name in enumerate(map(tidy, names)):

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def from_frame(frame: Any, origin: str, options: ReadOptions) -> Table:
     if hasattr(frame, "iloc") and type(frame).__module__.startswith("pandas"):
         # Column by column, since pandas allows mixed cells and names that Arrow does not.
-        arrays = [_from_series(series, options) for _, series in frame.items()]
+        arrays = [from_series(series, options) for _, series in frame.items()]
         return from_typed(origin, [str(name) for name in frame.columns], arrays, options)
     if isinstance(frame, pa.Table | pa.RecordBatch):
         return from_arrow(pa.table(frame), origin, options)
@@ -114,11 +114,11 @@ def declared_order(y: object) -> tuple[Label, ...]:
     return tuple(v if isinstance(v, int | float | str) else str(v) for v in values)
 
 
-def _from_series(series: "pd.Series", options: ReadOptions) -> pa.Array:
+def from_series(series: "pd.Series", options: ReadOptions) -> pa.Array:
     is_typed = options.rules.types
     if is_typed and series.dtype.name == "category":
         codes = series.cat.codes.to_numpy()
-        values = _from_series(series.cat.categories.to_series(), options)
+        values = from_series(series.cat.categories.to_series(), options)
         indices = pa.array(codes, mask=codes < 0)
         return pa.DictionaryArray.from_arrays(indices, values, ordered=bool(series.cat.ordered))
     if is_typed and series.dtype.name.startswith("period"):

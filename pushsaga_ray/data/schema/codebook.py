@@ -18,10 +18,12 @@ class Cells(NamedTuple):
     names: Names
     words: Sequence[str]
     """All words of the file's column, so that every piece of it is read alike."""
+    cell_by_cell: bool = False
+    """Whether each value speaks for itself: text is a label first, and a number a code."""
 
     @classmethod
     def of(cls, column: Column) -> "Cells":
-        return cls(column.distinct()[0], column.names, column.words)
+        return cls(column.distinct()[0], column.names, column.words, column.cell_by_cell)
 
 
 class Codebook(NamedTuple):
@@ -53,7 +55,7 @@ class Codebook(NamedTuple):
 
     def find(self, cells: Cells) -> list[int]:
         """Each value's entry, or -1, whether the file has codes, labels or both."""
-        values, names, _ = cells
+        values, names = cells[:2]
         coded = self.by_code(values)
         if names and not self.moved(names):
             return coded
@@ -64,6 +66,9 @@ class Codebook(NamedTuple):
                 i if value not in names or self._has(i, label) else j
                 for value, label, i, j in zip(values, labels, coded, labelled, strict=True)
             ]
+        if cells.cell_by_cell:
+            pairs = zip(values, coded, labelled, strict=True)
+            return [j if j >= 0 and (isinstance(v, str) or i < 0) else i for v, i, j in pairs]
         first, second = (labelled, coded) if self._has_labels(cells.words) else (coded, labelled)
         return [i if i >= 0 else j for i, j in zip(first, second, strict=True)]
 
@@ -76,7 +81,7 @@ class Codebook(NamedTuple):
 
     def remarks(self, name: str, cells: Cells) -> Iterator[str]:
         """Where a file may mean other categories than those that `find` gives."""
-        values, names, words = cells
+        values, names, words = cells[:3]
         if moved := self.moved(names):
             yield (
                 f"{name} has other codes for {detail(some(moved), 'its labels')}, so it is "
@@ -97,7 +102,7 @@ class Codebook(NamedTuple):
 
     def require_one_reading(self, origin: str, name: str, cells: Cells) -> None:
         """Labels that are numbers cannot be told from codes, unless they are given as text."""
-        values, names, words = cells
+        values, names, words = cells[:3]
         are_numerals = not names and not self._has_labels(words) and self._has_labels(values)
         if are_numerals and (both := self._either(values)):
             raise InputError(
@@ -120,7 +125,7 @@ class Codebook(NamedTuple):
 
 def among(cells: Cells, lookup: Lookup) -> list[int]:
     """Each value's index among the known ones, which may be the file's codes or its labels."""
-    (values, names, _), known, spelling = cells, lookup.known, lookup.spelling
+    (values, names), known, spelling = cells[:2], lookup.known, lookup.spelling
     if names and known:
         coded, labelled = (
             sum(i >= 0 for i in matches(known, list(side), spelling))

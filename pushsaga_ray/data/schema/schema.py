@@ -129,7 +129,10 @@ class Schema:
         words, names, numbers = column.words, column.names, column
         if words:
             last = self._last_words.get(name)
-            if last is None or last[0] is not words or last[1] != names:
+            if column.cell_by_cell:
+                found = np.array([*self.find(name, Cells(words, names, words, True)), -1], np.int32)
+                last = words, names, found
+            elif last is None or last[0] is not words or last[1] != names:
                 found = np.array([*self.find(name, Cells(words, names, words)), -1], np.int32)
                 last = self._last_words[name] = words, names, found
             of_words, is_number = (
@@ -140,7 +143,8 @@ class Schema:
                 return of_words
             numbers = Column.of_numbers(np.where(is_number, column.numbers, np.nan))
         values, index = numbers.distinct()
-        found = np.array([*self.find(name, Cells(values, names, words)), -1], np.int32).take(index)
+        cells = Cells(values, names, words, column.cell_by_cell)
+        found = np.array([*self.find(name, cells), -1], np.int32).take(index)
         return np.maximum(found, of_words) if words else found
 
     def is_sparse(self, table: Table) -> bool:
@@ -168,6 +172,7 @@ class Schema:
             options,
             categorical=tuple(self.categories),
             declared=tuple(self.categories),
+            dated=tuple(self.dates),
             header=options.header if self.has_header else False,
             encoding=options.encoding or self.encoding,
             borrows_encoding=bool(self.encoding),
@@ -182,7 +187,7 @@ class Schema:
         columns = self._columns(table)
         return (
             [partial(self._numbers, table, name, columns[fold(name)]) for name in self.numeric],
-            [partial(self._categories, name, columns[fold(name)]) for name in self.categories],
+            [partial(self.categories_of, name, columns[fold(name)]) for name in self.categories],
         )
 
     def _numbers(self, table: Table, name: str, column: Column) -> Array:
@@ -190,7 +195,7 @@ class Schema:
             return days_of(table, name, column, self.dates[name])
         return numbers_of(table, name, column)
 
-    def _categories(self, name: str, column: Column) -> Array:
+    def categories_of(self, name: str, column: Column) -> Array:
         found = self._positions(name, column)
         if name in self.rare:
             last = len(self.categories[name]) - 1
@@ -263,6 +268,8 @@ class Schema:
         columns = self._columns(table)
         for name in self.categories:
             column, known = columns[fold(name)], self.lookup(name).known
+            if column.cell_by_cell:
+                continue
             if book := self._codebook(name):
                 book.require_one_reading(table.origin, name, Cells.of(column))
             if book or (self._positions(name, column) >= 0).any():
@@ -367,7 +374,9 @@ def days_of(table: Table, name: str, column: Column, order: str | None) -> Array
     values, index = column.distinct()
     both = np.array([*(days_in(str(value)) for value in values), (np.nan, np.nan)])
     agreed = np.where(both[:, 0] == both[:, 1], both[:, 0], np.nan)
-    if not order and np.isnan(agreed[:-1]).any():
+    if column.cell_by_cell:
+        agreed = np.where(np.isnan(both).sum(axis=1) == 1, np.fmax(*both.T), agreed)
+    elif not order and np.isnan(agreed[:-1]).any():
         order = _order_shown(column.words)  # Those are the whole file's, also in a chunk of it.
     days = both[:, ORDERS.index(order)] if order else agreed
     if (faulty := np.isnan(days[index]) & (index >= 0)).any():
