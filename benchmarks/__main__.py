@@ -13,7 +13,7 @@ NAMES = (
     *("peers", "preconditioning", "plain_or_not", "unseen"),
     *("own_method", "methods", "compression", "wide_area"),
     *("checkpoint_memory", "chaos", "iterates"),
-    *("whole_call", "cluster_data", "growth", "unseen_tables"),
+    *("whole_call", "cluster_data", "growth", "unseen_tables", "trees", "choosing"),
     *("fine_tuning", "optimizers", "image_memory"),
 )
 

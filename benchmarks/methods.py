@@ -27,7 +27,7 @@ def run(data: Data) -> Iterator[str]:
     yield "| method | rounds, `auto` | best step | rounds | gradients | bytes |"
     rounds = {}
     for name, method in METHODS.items():
-        if method.exact and method.network != "single":
+        if method.exact and method.network != "single" and name != "tree-saga":
             options = PROBLEM | {"algorithm": name}
             automatic = train(**options, epochs=100_000)
             best = at_best_step(options, automatic)

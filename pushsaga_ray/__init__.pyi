@@ -62,6 +62,7 @@ def run(
     train_size: int | None = None,
     test_data: object = None,
     test_fraction: float = 0.0,
+    folds: int | Literal["sites"] | None = None,
     preprocess: Literal["unit-norm", "standardize", "max-abs", "none"] | None = None,
     image_size: int | None = None,
     augment: bool = False,
@@ -168,6 +169,7 @@ def run(
         train_size: the first N kept rows train, the rest test
         test_data: test rows, in any form that --data takes
         test_fraction: the share of rows held out at random
+        folds: cross-validate: a number of folds within each node, or sites to leave one out
         preprocess: unit-norm, standardize, max-abs or none (default: by the data)
         image_size: the side that image files are scaled to (default: their own, at most 224)
         augment: draw a Dataset's transforms afresh; shift and mirror a folder's images
@@ -220,7 +222,8 @@ def run(
         shuffle: for a torch module: take each row once a pass, in a new order
         epochs: most epochs (default: until converged or stalled; 10 if not convex)
         rounds: most rounds; all of them are run, unless --tolerance is given
-        init: the first z: one for all nodes, or a row for each
+        init: start from the model in this run folder; in Python also from a result, or from an
+            array: one z for all nodes, or a row for each
         tolerance: stop at this gap; 0: never (default: 1e-12, relative for ridge; 0 with --epochs)
         evaluate_rows: for a torch module: a node's rows that measure the objective (default: all)
         evaluate_every: epochs between passes over all rows, each a row of metrics.csv (default: 1;
@@ -272,6 +275,7 @@ def resume(
     train_size: int | None = None,
     test_data: object = None,
     test_fraction: float = 0.0,
+    folds: int | Literal["sites"] | None = None,
     preprocess: Literal["unit-norm", "standardize", "max-abs", "none"] | None = None,
     image_size: int | None = None,
     augment: bool = False,
@@ -351,6 +355,7 @@ def sweep(
     samples: int | None = None,
     large: bool | None = None,
     early_stopping: bool | None = None,
+    metric: str | None = None,
     data: object = None,
     shards: object = None,
     target: object = None,
@@ -374,6 +379,7 @@ def sweep(
     train_size: object = None,
     test_data: object = None,
     test_fraction: object = 0.0,
+    folds: object = None,
     preprocess: object = None,
     image_size: object = None,
     augment: object = False,

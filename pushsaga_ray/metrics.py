@@ -15,8 +15,6 @@ class Figures(TypedDict):
     gradient_norm: float
     consensus_error: float
     test_accuracy: float | None
-    test_loss: NotRequired[float | None]
-    test_auc: NotRequired[float | None]
 
 
 class Row(Figures):
@@ -26,3 +24,5 @@ class Row(Figures):
     bytes_sent: int
     gradient_evaluations: int
     gap_bound: NotRequired[float | None]
+    test_loss: NotRequired[float | None]
+    test_auc: NotRequired[float | None]

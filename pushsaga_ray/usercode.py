@@ -63,7 +63,7 @@ class Shipment:
             with contextlib.suppress(PushSagaError):  # whoever needs it will say so
                 imported(spec, "")
         items = [v for value in code if isinstance(value, tuple) for v in value[:1]]
-        plain = int | float | str | list | tuple | dict | None
+        plain = int, float, str, list, tuple, dict, type(None)
         if not any(isinstance(value, str) for value in code) and all(
             isinstance(value, plain) for value in code + items
         ):

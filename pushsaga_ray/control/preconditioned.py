@@ -79,7 +79,7 @@ class PreconditionedSteps(StepPolicy):
         self._refresh(0, at, None)
         if self.problem.is_warm and self.context.is_start_taken and not self.spec.is_over(0, 0):
             at = self._after_newton_step(at)
-        is_apart = np.ndim(self.problem.start) == 2
+        is_apart = self.problem.start is not None and self.problem.start.ndim == 2
         z, w = (self.context.first_point(), None) if is_apart else (at.z, at.tracked)
         self.context.network.call(Call(Block.start, z, 0, w))
 

@@ -22,7 +22,7 @@ def transferred(z: Array, old: Encoder, new: Encoder, outputs: int) -> Array:
     kept = np.where(known, slopes[:, places], 0)
     if not new.constant:
         return np.ravel(kept * new.scale)
-    return np.c_[kept * new.scale, (level + kept @ new.centre) / new.constant].ravel()
+    return np.ravel(np.c_[kept * new.scale, (level + kept @ new.centre) / new.constant])
 
 
 def _places(old: Schema, new: Schema) -> tuple[Array, Array]:

@@ -1,13 +1,16 @@
 """Tree-SAGA, as the table of methods sees it. Its round is in `control/tree/`."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.features import Feature
 from pushsaga_ray.methods.method import Method
-from pushsaga_ray.mixing.links import Links
+
+if TYPE_CHECKING:
+    from pushsaga_ray.mixing.links import Links
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,6 @@ class TreeSaga(Method):
         return super().features | offered
 
 
-def delay(links: Links, batches: Array) -> float:
+def delay(links: "Links", batches: Array) -> float:
     """T: about the rounds until the root's sum shows the whole effect of a step."""
     return (links.trees.round_trip + 1) / links.delivery + float(np.max(batches)) / 2

@@ -106,7 +106,8 @@ class Network(Costs):
             return
         if job.source is self.job.source:
             self.job = job
-            self.problem = self._known = job.resolve(self.problem.data, self.problem.rows)
+            self.problem = job.resolve(self.problem.data, self.problem.rows)
+            self._known = self.problem
         else:
             self._take(job)
             self._load()
@@ -172,7 +173,8 @@ class Network(Costs):
         return found
 
     def _take(self, job: Job) -> None:
-        self.job, self._known = job, job.known_problem()
+        self.job = job
+        self._known: Problem | None = job.known_problem()
         self._is_pooled = self._known is not None
         if self._known:
             self.problem = self._known

@@ -56,7 +56,7 @@ class FewRows:
                 for r, cell in enumerate(columns[name]):
                     is_empty = cell is None or (type(cell) is float and math.isnan(cell))
                     total[r] += self._of_empty[j] if is_empty else self._Z[features[cell]]
-        except (KeyError, TypeError):
+        except (KeyError, TypeError, OverflowError):
             return None
         numbers = (np.where(np.isnan(numbers), self._fill, numbers) - self._centre) / self._scale
         return np.asarray(total + numbers @ self._Z[: len(self._numeric)])
@@ -64,10 +64,7 @@ class FewRows:
     def _number(self, cell: object) -> float:
         if cell is None:
             return math.nan
-        if (
-            not isinstance(cell, float | int | np.integer)
-            or abs(cell) > 2**53
-            or cell in self._gaps
-        ):
+        number = float(cell) if isinstance(cell, float | int | np.integer) else math.inf
+        if abs(number) > 2**53 or number in self._gaps:
             raise TypeError
-        return float(cell)
+        return number

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.control.controller import Controller
@@ -137,7 +137,7 @@ class Driver:
         """The rows of metrics, and F*. If that was left for the end, they now get their gaps."""
         rows, optimum = list(self.progress.history), self.progress.optimum
         if self.status and (final := self.controller.policy.in_full(None)):
-            rows[-1] = rows[-1] | self._figures(final)
+            rows[-1] = cast(Row, rows[-1] | self._figures(final))
             self._add_test(rows[-1], final)
         if optimum is None and self.problem.control.optimum == "after" and self.status:
             gap = self.controller.state.checked_gap
@@ -240,16 +240,10 @@ class Driver:
 
     def _record(self, epoch: int, now: Measurement) -> None:
         progress = self.progress
-        progress.history.append(
-            {
-                "epoch": epoch,
-                "round": progress.round,
-                **self._figures(now),
-                "seconds": progress.seconds,
-                "bytes_sent": progress.bytes_sent,
-                "gradient_evaluations": round(progress.gradient_evaluations),
-            }
-        )
+        spent = progress.seconds, progress.bytes_sent, round(progress.gradient_evaluations)
+        costs = dict(zip(("seconds", "bytes_sent", "gradient_evaluations"), spent, strict=True))
+        place = {"epoch": epoch, "round": progress.round}
+        progress.history.append(cast(Row, {**place, **self._figures(now), **costs}))
         self.controller.review(progress.history, now)
         self._add_test(progress.history[-1], now)
         seconds, sent = self.controller.context.probe.take_cost()

@@ -30,8 +30,8 @@ def curve_figure(rows: list[list[Trial]], figure: str) -> Figure:
         return drawing
     points = sorted(zip(numbers[along], values, errors, names, strict=True))
     for name, style in plots.styles(names).items():
-        x, y, error, _ = zip(*(point for point in points if point[-1] == name), strict=True)
-        ax.errorbar(x, y, error, capsize=3, label=name, **style)
+        x, means, error, _ = zip(*(point for point in points if point[-1] == name), strict=True)
+        ax.errorbar(x, means, error, capsize=3, label=name, **style)
     ax.plot(numbers[along][0], values[0], "o", color="black", fillstyle="none", markersize=12)
     if (positive := [x for x in numbers[along] if x > 0]) and max(positive) > 20 * min(positive):
         ax.set_xscale("log")

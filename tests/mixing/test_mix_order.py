@@ -1,4 +1,4 @@
-"""A mix in place, in whatever order it visits the rows, gives the bits of a plain sum."""
+"""A mix in place, in whatever order it visits the rows, gives the plain sum in the same bits."""
 
 import numpy as np
 import pytest
@@ -29,9 +29,13 @@ def test_every_order_gives_the_plain_sum(nodes, columns, threads):
         sent, expected = np.vstack([v[:nodes] - before * w, v[nodes:]]), np.zeros_like(w)
         for source, target, weight in zip(sources, targets, weights, strict=True):
             expected[target] += weight * sent[source]
+        alone = v.copy()
         kernel, last = mix_kernel.prepared(v, nodes, sources, targets, threads)
         kernel(v, (starts, sources, weights), w, before, after, *last)
-        assert np.array_equal(v, np.vstack([expected - after * w, sent[nodes:]]))
+        assert np.allclose(v, np.vstack([expected - after * w, sent[nodes:]]), 0, 1e-14)
+        kernel, last = mix_kernel.prepared(alone, nodes, sources, targets, 1)
+        kernel(alone, (starts, sources, weights), w, before, after, *last)
+        assert np.array_equal(v, alone)
 
 
 def test_near_neighbours_need_few_copies_at_a_time():

@@ -35,7 +35,9 @@ def messy(seed, dates=True):
 
     def table(count, extra):
         pools = {name: CELLS[name] + extra.get(name, []) for name in names}
-        drawn = {n: [pool[i] for i in rng.integers(len(pool), size=count)] for n, pool in pools.items()}
+        drawn = {
+            n: [pool[i] for i in rng.integers(len(pool), size=count)] for n, pool in pools.items()
+        }
         return pd.DataFrame(drawn, dtype=object)
 
     model, classes = [("logistic", 2), ("logistic", 3), ("ridge", 4), ("poisson", 4)][seed % 4]

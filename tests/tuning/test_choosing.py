@@ -100,7 +100,9 @@ def test_a_site_that_is_left_out_has_no_say(weighting):
     result = train(shards=sites, folds="sites", **options)
     for i, fold in result.validation.iterrows():
         alone = train(shards=sites[:i] + sites[i + 1 :], test_data=sites[i], **options)
-        assert (fold.test_loss, fold.test_auc) == pytest.approx((alone.test_loss, alone.test_auc), abs=1e-5)
+        assert (fold.test_loss, fold.test_auc) == pytest.approx(
+            (alone.test_loss, alone.test_auc), abs=1e-5
+        )
         assert (fold.status, fold.test_rows) == ("converged", len(sites[i]))
     assert "Cross-validated with each site left out: loss" in repr(result)
 
@@ -167,9 +169,13 @@ def test_a_sweep_of_the_penalty_is_preconditioned_and_ranked_by_loss(local_ray, 
     table().to_csv("rows.csv", index=False)
     flags = "--data", "rows.csv", "--test-fraction", 0.3, "--out", "sweep"
     code, out, _ = pushsaga("sweep", *flags, "--l2", "0.0001,0.01,10")
-    runs = [train(data="rows.csv", test_fraction=0.3, l2=l2, tolerance=1e-10) for l2 in (1e-4, 0.01, 10)]
+    runs = [
+        train(data="rows.csv", test_fraction=0.3, l2=l2, tolerance=1e-10) for l2 in (1e-4, 0.01, 10)
+    ]
     outcomes = json.loads(Path("sweep/sweep.json").read_text())["outcomes"]
-    assert [(o["round"], o["test_loss"]) for o in outcomes] == [(r.rounds, r.test_loss) for r in runs]
+    assert [(o["round"], o["test_loss"]) for o in outcomes] == [
+        (r.rounds, r.test_loss) for r in runs
+    ]
     assert code == 0 and f"Best: l2 {min(runs, key=lambda r: r.test_loss).settings.l2};" in out
 
 
@@ -181,5 +187,7 @@ def test_a_trial_reports_its_loss_and_its_checkpoint_opens(local_ray, tmp_path):
     run_config = tune.RunConfig(storage_path=str(tmp_path), verbose=0)
     (trial,) = tune.Tuner(ps.trainable(**fixed), run_config=run_config).fit()
     loaded = ps.load(trial.checkpoint)
-    assert trial.metrics["test_loss"] == pytest.approx(log_loss(y[80:], loaded.predict_proba(X[80:])))
+    assert trial.metrics["test_loss"] == pytest.approx(
+        log_loss(y[80:], loaded.predict_proba(X[80:]))
+    )
     assert loaded.status == "converged" and loaded.test_auc == trial.metrics["test_auc"]

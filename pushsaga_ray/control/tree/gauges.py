@@ -56,7 +56,7 @@ class Trace(Gauge):
         self._problem, self.answered = problem, int(problem.control.step == "auto")
 
     def measure(self, cost: Cost, probes: Array) -> Array:
-        return cost.diagonal().sum(keepdims=True)
+        return np.array([cost.diagonal().sum()])
 
     def curvature(self, total: Array, probes: Array) -> Curvature:
         size, mu = self._problem.model.size, self._problem.mu
