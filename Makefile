@@ -1,16 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-fast lowest lint generate bench
+.PHONY: install small run test test-fast lowest lint generate docs bench
 
+.venv/ready: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# With the tools for tests and checks.
 install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
-	touch $@
+	touch .venv/ready $@
 
-run: install
+# For linear models: without torch, and without the tools.
+SMALL ?= .venv
+small:
+	$(PYTHON) -m venv $(SMALL)
+	$(SMALL)/bin/pip install --quiet --requirement requirements-linear.txt
+	$(SMALL)/bin/pip install --quiet --no-deps .
+
+run: .venv/ready
 	$(BIN)/pushsaga run --nodes 8 --topology ring-plus:0.3
 
 test: install
@@ -36,6 +49,9 @@ lint: install
 
 generate: install
 	$(BIN)/python -m tools.generate
+
+docs: install
+	$(BIN)/mkdocs build --strict --quiet --site-dir build/site
 
 bench: install
 	$(BIN)/python -m benchmarks $(ARGS)

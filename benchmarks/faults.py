@@ -17,6 +17,8 @@ import psutil
 
 _PIDFD_GETFD = 438
 """The system call that copies another process's file descriptor."""
+_PREEMPTION = 2
+"""Ray's number for that reason to drain a host."""
 _AGENTS = ("metrics_agent", "metrics_export", "dashboard_agent_listen", "runtime_env_agent")
 _ports = itertools.count(20_000 + os.getpid() % 100 * 100)
 """Below those that Linux hands out by itself, and apart from another process's."""
@@ -68,6 +70,16 @@ def kill_host(cluster: Any, host: Any) -> None:
         with suppress(psutil.NoSuchProcess):
             process.kill()
     cluster.remove_node(host, allow_graceful=False)
+
+
+def drain_host(cluster: Any, host: Any) -> None:
+    """As a cloud does with a spot instance. The host goes once its last actor has left it."""
+    from ray._raylet import GcsClient
+
+    deadline = int(1000 * (time.time() + 600))
+    client = GcsClient(address=cluster.address)
+    is_accepted, why = client.drain_node(host.node_id, _PREEMPTION, "spot", deadline)
+    assert is_accepted, why
 
 
 class Store:

@@ -37,7 +37,7 @@ def run(data: Data) -> Iterator[str]:
     }.items():
         whole, lossy = (fit(**problem, algorithm="tree-saga", link_loss=p) for p in (0, 0.3))
         assert whole.status == lossy.status == "converged"
-        yield f"{name}: depth {whole.depth}, {whole.rounds:,} rounds, {lossy.rounds:,} with 30% lost"
+        yield f"{name}: depth {whole.depth}, {whole.rounds:,} rounds; 30% lost: {lossy.rounds:,}"
     figure, (ax,) = plots.panels(1)
     styles, rng, found = plots.styles(["Tree-SAGA", "Push-SAGA"]), np.random.default_rng(2026), []
     for graph in (random_graph(rng) for _ in range(30)):
@@ -54,6 +54,7 @@ def run(data: Data) -> Iterator[str]:
     ax.legend(fontsize="small")
     (DOCS / "figures/diameter.png").write_bytes(plots.png(figure))
     each = trees / diameters
-    yield f"random graphs: {converged.sum()} of 30 converge, in {trees.min()} to {trees.max()} rounds"
-    yield f"diameters {diameters.min()} to {diameters.max()}; rounds over the diameter: {each.min():.0f} to {each.max():.0f}"
+    yield f"{converged.sum()} of 30 random ones converge, in {trees.min()} to {trees.max()} rounds"
+    yield f"their diameters: {diameters.min()} to {diameters.max()}"
+    yield f"rounds over the diameter: {each.min():.0f} to {each.max():.0f}"
     yield f"Push-SAGA is faster on {(gossips < trees).sum()}, and not done on {is_cut.sum()}"

@@ -12,7 +12,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "api": ("run", "resume", "load"),
+    "api": ("run", "resume", "load", "compare"),
     "config.settings": ("Settings",),
     "errors": ("PushSagaError", "InputError", "RunError", "Interrupted"),
     "methods.method": ("Method",),

@@ -4,6 +4,7 @@ from os import PathLike
 from typing import Literal
 
 from pushsaga_ray.analysis import theory as theory
+from pushsaga_ray.api import compare as compare
 from pushsaga_ray.api import load as load
 from pushsaga_ray.checks import check_method as check_method
 from pushsaga_ray.config.settings import Settings as Settings
@@ -49,6 +50,8 @@ def run(
     offset: str | None = None,
     exposure: str | None = None,
     weights: str | None = None,
+    event: str | None = None,
+    strata: str | Iterable[object] = (),
     class_weight: object = None,
     min_cell: int = 0,
     min_count: int = 1,
@@ -69,6 +72,7 @@ def run(
     collate: Callable[..., object] | None = None,
     sample_weight: object = None,
     model: object = "logistic",
+    formula: str | None = None,
     costs: Iterable[Cost] | None = None,
     intercept: bool = True,
     loss: object = None,
@@ -81,6 +85,7 @@ def run(
     weighting: Literal["sample", "node"] = "sample",
     reference: str | Collection[object] = {},
     robust: bool = False,
+    cluster: str | None = None,
     dtype: Literal["float64", "float32"] | None = None,
     device: str = "cpu",
     nodes: int | None = None,
@@ -106,6 +111,7 @@ def run(
     schedule: object = "constant",
     warmup: float = 0.0,
     batch_size: int | None = None,
+    local_steps: int = 1,
     shuffle: bool = False,
     epochs: int | None = None,
     rounds: int | None = None,
@@ -156,6 +162,8 @@ def run(
         offset: a column that is added to the linear predictor
         exposure: a column whose logarithm is added to it
         weights: a column of the rows' weights
+        event: for cox: the column that is 1 for an event, and 0 for a censored time
+        strata: for cox: columns whose values have baseline hazards of their own, as sites do
         class_weight: balanced: every class counts alike; or LABEL=WEIGHT pairs, as in yes=5
         min_cell: with --shards: a site sends no value or count of fewer rows (default: off)
         min_count: pool a column's categories that have fewer rows than this
@@ -175,7 +183,8 @@ def run(
         augment: draw a Dataset's transforms afresh; shift and mirror a folder's images
         collate: makes a batch of a Dataset's items
         sample_weight: one weight for each training row
-        model: logistic, ridge, poisson, mlp, or package.module:factory for a torch module
+        model: logistic, ridge, poisson, cox, mlp, or package.module:factory for a torch module
+        formula: the outcome and the terms, as in 'sick ~ age * arm + bs(bmi, df=4) + site'
         costs: a `Cost` for each node, in place of data and a model
         intercept: whether a linear model has one (default: yes)
         loss: for a torch module: cross-entropy (default) or mse
@@ -188,6 +197,7 @@ def run(
         weighting: sample: every row counts alike; node: every node does
         reference: the value that a column's others are compared with (default: the first)
         robust: sandwich standard errors; errors need --l2 0
+        cluster: errors that allow for rows that share a value of this column, or a site
         dtype: float64 (default if convex) or float32
         device: for a torch module: cpu or cuda
         nodes: number of nodes (default: 8, or as many as the graph or shards have)
@@ -219,6 +229,7 @@ def run(
         schedule: constant, or cosine: down to 0 at the last epoch; or package.module:factory
         warmup: the epochs over which the step rises from 0
         batch_size: rows in a mini-batch (default: 1; 32 for a torch module; more if sparse)
+        local_steps: exchange only after this many steps, which divides the bytes sent by it
         shuffle: for a torch module: take each row once a pass, in a new order
         epochs: most epochs (default: until converged or stalled; 10 if not convex)
         rounds: most rounds; all of them are run, unless --tolerance is given
@@ -262,6 +273,8 @@ def resume(
     offset: str | None = None,
     exposure: str | None = None,
     weights: str | None = None,
+    event: str | None = None,
+    strata: str | Iterable[object] = (),
     class_weight: object = None,
     min_cell: int = 0,
     min_count: int = 1,
@@ -282,6 +295,7 @@ def resume(
     collate: Callable[..., object] | None = None,
     sample_weight: object = None,
     model: object = "logistic",
+    formula: str | None = None,
     costs: Iterable[Cost] | None = None,
     intercept: bool = True,
     loss: object = None,
@@ -294,6 +308,7 @@ def resume(
     weighting: Literal["sample", "node"] = "sample",
     reference: str | Collection[object] = {},
     robust: bool = False,
+    cluster: str | None = None,
     dtype: Literal["float64", "float32"] | None = None,
     device: str = "cpu",
     nodes: int | None = None,
@@ -319,6 +334,7 @@ def resume(
     schedule: object = "constant",
     warmup: float = 0.0,
     batch_size: int | None = None,
+    local_steps: int = 1,
     shuffle: bool = False,
     epochs: int | None = None,
     rounds: int | None = None,
@@ -366,6 +382,8 @@ def sweep(
     offset: object = None,
     exposure: object = None,
     weights: object = None,
+    event: object = None,
+    strata: object = (),
     class_weight: object = None,
     min_cell: object = 0,
     min_count: object = 1,
@@ -386,6 +404,7 @@ def sweep(
     collate: object = None,
     sample_weight: object = None,
     model: object = "logistic",
+    formula: object = None,
     costs: object = None,
     intercept: object = True,
     loss: object = None,
@@ -398,6 +417,7 @@ def sweep(
     weighting: object = "sample",
     reference: object = {},
     robust: object = False,
+    cluster: object = None,
     dtype: object = None,
     device: object = "cpu",
     nodes: object = None,
@@ -423,6 +443,7 @@ def sweep(
     schedule: object = "constant",
     warmup: object = 0.0,
     batch_size: object = None,
+    local_steps: object = 1,
     shuffle: object = False,
     epochs: object = None,
     rounds: object = None,

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
 from pushsaga_ray.config.inputs import Inputs, Listed
+from pushsaga_ray.config.lost_sites import naming_a_way_on
 from pushsaga_ray.config.settings import (
     MAY_CHANGE_ON_RESUME,
     PYTHON_OBJECT,
@@ -20,6 +21,7 @@ from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.errors import InputError, flag
 from pushsaga_ray.observers import Callback, Observer
 from pushsaga_ray.progress import reporter_for
+from pushsaga_ray.results.comparison import Comparison, compared
 from pushsaga_ray.results.model import Model
 from pushsaga_ray.results.result import Result
 from pushsaga_ray.storage import migrations
@@ -27,6 +29,7 @@ from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.lock import locked
 from pushsaga_ray.storage.model_file import LATEST, StoredModel
 from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, Record, read_config, read_trace
+from pushsaga_ray.storage.status import heartbeat
 
 Location = str | os.PathLike[str]
 
@@ -106,6 +109,18 @@ def load(folder: Location | Checkpoint, /, **objects: object) -> Result:
     return Result(record, model, place.location, read_trace(place))
 
 
+def compare(a: Result | Location, b: Result | Location, /) -> Comparison:
+    """The likelihood-ratio test and the AIC of two fits without a penalty, on the same rows.
+
+    >>> import pandas
+    >>> rows = pandas.DataFrame({"x": range(8), "y": [0, 1, 0, 0, 1, 0, 1, 1]})
+    >>> options = {"data": rows, "l2": 0, "nodes": 2, "actors": "none", "quiet": True}
+    >>> round(compare(run(formula="y ~ 1", **options), run(formula="y ~ x", **options)).p_value, 2)
+    0.2
+    """
+    return compared(*(fit if isinstance(fit, Result) else load(fit) for fit in (a, b)))
+
+
 def execute(
     settings: Settings,
     resuming: bool = False,
@@ -125,6 +140,8 @@ def execute(
                     f"resume {folder.argument}`, or pass --overwrite."
                 )
         reporter = stack.enter_context(contextlib.closing(reporter_for(settings.quiet)))
+        stack.enter_context(heartbeat(reporter, folder))
+        stack.enter_context(naming_a_way_on(settings, folder))
         for observer in _observers(settings, folder):
             reporter.observers.append(stack.enter_context(contextlib.closing(observer)))
         inputs = Inputs.load(settings.watched() if settings.on_epoch else settings, pool)

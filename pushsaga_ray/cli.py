@@ -89,6 +89,15 @@ def _resume(run: str, **options: Any) -> int:
     return _ended(ps.resume(run, **options))
 
 
+def _status(run: str) -> int:
+    """Say whether a run is alive, how far it is, and what it last said."""
+    from pushsaga_ray.storage.status import status_of
+
+    is_well, text = status_of(Folder(run))
+    _print(text)
+    return 0 if is_well else 1
+
+
 def _ended(result: "ps.Result") -> int:
     if result.status == "diverged" or result.gave_up:
         _print(result, file=sys.stderr)
@@ -242,6 +251,8 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
     add("config", nargs="?", default=None, help="a TOML file of settings, which flags override")
     add = command(_resume, MAY_CHANGE_ON_RESUME)
     add("run", help="its folder")
+    add = command(_status)
+    add("run", help="its folder, a path or a URI")
     add = command(_predict)
     add("run", help="the folder of a run")
     add("file", help="rows in any format that --data reads")
@@ -288,6 +299,7 @@ def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
 _USAGE = {
     "run": "[CONFIG.toml] [options]",
     "resume": "RUN [options]",
+    "status": "RUN",
     "predict": "RUN FILE [--out FOLDER]",
     "sweep": "[SWEEP.toml] [options]",
     "reproduce": "NAME [options]",
@@ -297,6 +309,9 @@ _USAGE = {
 _METAVARS = {
     "cpus_per_actor": "CPUS",
     "init": "RUN",
+    "event": "COLUMN",
+    "cluster": "COLUMN",
+    "local_steps": "H",
     "folds": "K",
     "link_use": "P",
     "link_loss": "P",
@@ -304,6 +319,7 @@ _METAVARS = {
 }
 _LISTS = {
     "drop": "COLUMN",
+    "strata": "COLUMN",
     "categorical": "COLUMN",
     "missing": "TEXT",
     "classes": "LABEL",

@@ -5,10 +5,10 @@ Messages are written with flags. Outside the command, an error shows them as key
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Self
 
 _CALLED_ELSEWHERE = {
     "--lr": "--step-size",
@@ -24,7 +24,7 @@ _IN_COMMAND = ContextVar("in_command", default=False)
 _IS_WITHHELD = ContextVar("is_withheld", default=False)
 _QUOTED = "'[^']*'" + '|"[^"]*"'
 _FLAG = re.compile(
-    rf"`[^`]*`|\b(?:pushsaga|ray|pip) (?:run|resume|sweep|graph|start|install)\b.*"
+    rf"`[^`]*`|\b(?:pushsaga|ray|pip) (?:run|resume|status|sweep|graph|start|install)\b.*"
     rf"|(?<!\w)(?:{_QUOTED})|(?<![^\s(])--(?P<no>no-)?(?P<name>[a-z][a-z0-9-]*)"
     rf"(?P<rest> (?P<value>{_QUOTED}|\w(?:[\w.:-]*\w)?))?"
 )
@@ -69,6 +69,12 @@ class PushSagaError(Exception):
     """
 
     exit_code = 1
+    lost_nodes: tuple[int, ...] = ()
+    """Those whose rows cannot be reached, if that is the cause."""
+
+    def without(self, nodes: Iterable[int]) -> Self:
+        self.lost_nodes = tuple(nodes)
+        return self
 
     def __str__(self) -> str:
         message = printable(super().__str__())
@@ -161,6 +167,12 @@ def some(items: Iterable[object], most: int = 8) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def nodes_named(nodes: Iterable[int], names: Sequence[str]) -> str:
+    """Such as "node 2 (turin)", or "nodes 0, 1"."""
+    each = [f"{i}" if names[i] == str(i) else f"{i} ({names[i]})" for i in nodes]
+    return f"node{'s' * (len(each) > 1)} {some(each, 4)}"
 
 
 def brief(value: object, most: int = 80) -> str:

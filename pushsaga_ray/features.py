@@ -8,6 +8,7 @@ class Feature(Enum):
     NETWORK = "a neural network"
     ROWS = "a model of rows, not costs of your own"
     SMOOTH = "a linear model or costs of your own"
+    EVENTS = "a model of times to an event"
     MODULE = "a torch module"
     COMPILED = "a built-in model"
     BOUNDED = "a loss with a bounded curvature"

@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from typing import Literal
 
+from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import printable
 from pushsaga_ray.metrics import Row
 from pushsaga_ray.observers import Observer
@@ -15,6 +16,7 @@ Phase = Literal[
 ]
 
 _SECONDS_A_LINE = 2.0
+SECONDS_A_BEAT = 10.0
 
 
 class Reporter:
@@ -26,6 +28,19 @@ class Reporter:
         self._observed: int | None = None
         self._seconds: dict[str, float] = {}
         self._phase, self._since = "reading", time.perf_counter()
+        self.has_folder = False
+        """Whether the run has taken over its folder."""
+        self.last_words, self._doing = "", "Reading the data"
+        self._latest: tuple[Row, float | None] | None = None
+
+    def state(self) -> Json:
+        """For `pushsaga status`."""
+        row, share = self._latest or (None, None)
+        progress = f"round {row['round']:,}  {_describe(row, share)}" if row else self._doing
+        return {"phase": self._phase, "progress": progress, "said": self.last_words}
+
+    def beat(self) -> None:
+        """Is called at a steady rate, from another thread."""
 
     def phase(self, name: Phase) -> dict[str, float]:
         """Go on to a phase. Gives the seconds that each has taken so far."""
@@ -47,36 +62,54 @@ class Reporter:
         self.notes.append(text)
         self.say(text)
 
-    def say(self, text: str) -> None: ...
+    def say(self, text: str) -> None:
+        self.last_words = text
 
     def status(self, text: str) -> None:
         """A phase of start-up."""
+        self._doing = text
 
     def waiting(self, text: str) -> None:
         """A phase that lasts longer than it should."""
+        self.last_words = text
 
     def epoch(self, history: Sequence[Row], share: float | None) -> None:
         """`share` is the part of the run that is done, as far as can be told."""
+        self._latest = history[-1], share
 
     def close(self) -> None: ...
 
 
 class Lines(Reporter):
-    _last = -math.inf
+    """It is never silent for much longer than a beat."""
+
+    _last = _printed = -math.inf
 
     def say(self, text: str) -> None:
-        print(printable(text), file=sys.stderr, flush=True)
+        super().say(text)
+        self._print(text)
 
     def waiting(self, text: str) -> None:
-        self._now_and_then(text, 10)
+        super().waiting(text)
+        self._now_and_then(text, SECONDS_A_BEAT)
 
     def epoch(self, history: Sequence[Row], share: float | None) -> None:
+        super().epoch(history, share)
         self._now_and_then(_describe(history[-1], share), _SECONDS_A_LINE)
+
+    def beat(self) -> None:
+        if time.monotonic() - self._printed >= SECONDS_A_BEAT:
+            doing = self._doing if self._latest is None else self._phase.capitalize()
+            self._print(f"{doing}, for {duration(time.perf_counter() - self._since)} now")
+
+    def _print(self, text: str) -> None:
+        self._printed = time.monotonic()
+        print(printable(text), file=sys.stderr, flush=True)
 
     def _now_and_then(self, text: str, seconds: float) -> None:
         if time.monotonic() - self._last >= seconds:
             self._last = time.monotonic()
-            self.say(text)
+            self._print(text)
 
 
 class Bar(Reporter):
@@ -94,14 +127,17 @@ class Bar(Reporter):
         self._bar.start()
 
     def say(self, text: str) -> None:
+        super().say(text)
         self._bar.console.print(printable(text), markup=False, highlight=False, soft_wrap=True)
 
     def status(self, text: str) -> None:
+        super().status(text)
         self._bar.update(self._task, description=printable(text, keep=""))
 
     waiting = status
 
     def epoch(self, history: Sequence[Row], share: float | None) -> None:
+        super().epoch(history, share)
         text = _describe(history[-1], share)
         self._bar.update(self._task, description=text, total=1, completed=share or 0)
 

@@ -1,20 +1,23 @@
 """A run from its start to its result, with the run folder kept up to date on the way."""
 
 import contextlib
+import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
+from pushsaga_ray.bulletins import Bulletins
 from pushsaga_ray.cluster.connection import address_of
-from pushsaga_ray.cluster.placement import work_a_round
 from pushsaga_ray.config.inputs import Inputs
-from pushsaga_ray.control.advice import graph_note
+from pushsaga_ray.control.advice import graph_note, traffic_note
 from pushsaga_ray.errors import Interrupted, PushSagaError, RunError, counted
 from pushsaga_ray.features import Feature
 from pushsaga_ray.inference.cross_validation import along_path, summarized
 from pushsaga_ray.node import memory
 from pushsaga_ray.node.network import Network
-from pushsaga_ray.progress import Reporter, seconds_left
+from pushsaga_ray.node.workers import Move
+from pushsaga_ray.progress import Reporter
 from pushsaga_ray.results.result import Result
 from pushsaga_ray.results.summary import result_of, save_latest
 from pushsaga_ray.storage.checkpoints import Checkpoints
@@ -44,15 +47,20 @@ class Session:
         self._folder, self._reporter, self._is_ours = folder, reporter, resume
         self._checkpoints = None if folder is None else Checkpoints(folder)
         self.driver = Driver(network, reporter, self._load)
-        self._inputs, self._has_hinted, self._folds = inputs, False, inputs.fold_of_each_row()
+        self._inputs, self._folds = inputs, inputs.fold_of_each_row()
+        self._move: Move | None = None
+        self._spare: Checkpoints | None = None
+        self._scratch = contextlib.ExitStack()
+        self.driver.must_pause = partial(self._look_out, False)
 
     def run(self) -> Result:
         driver = self.driver
-        with contextlib.ExitStack() as deferring, self._naming_resume():
+        with self._scratch as deferring, self._naming_resume():
             with contextlib.closing(driver.network):
                 driver.start()
                 self._settings = self._inputs.settled(driver.problem)
                 self._introduce()
+                self._bulletins = Bulletins(driver, self._settings)
                 driver.interrupt = deferring.enter_context(deferred_interrupts())
                 self._open_folder()
                 try:
@@ -96,9 +104,9 @@ class Session:
         while driver.status is None and not driver.interrupt.is_set():
             driver.train_epoch()
             self._report()
-            self._hint()
-            if driver.status is None and self._is_checkpoint_due():
-                self._checkpoint()
+            self._bulletins.update()
+            if driver.status is None and not driver.interrupt.is_set():
+                self._checkpoint_or_move()
             if time.monotonic() - self._metrics_saved > _LEAST_SECONDS_APART:
                 self._save_metrics()
         if driver.status != "diverged":
@@ -158,6 +166,8 @@ class Session:
             + f"{counted(graph.nodes, 'node')} and {counted(graph.edges, 'link')}"
             + f"{'' if graph.is_balanced else ' (not balanced)'}, {placement}."
         )
+        if note := traffic_note(problem, self.driver.controller.most_rounds - k):
+            self._reporter.say(note)
         if Feature.TREES in problem.method.features:
             root, depth = problem.links.trees.root, problem.links.trees.depth
             self._reporter.say(f"The root is {graph.names[root]}, and the trees' depth is {depth}.")
@@ -174,16 +184,46 @@ class Session:
             if self._settings.overwrite:
                 self._folder.remove(event_files(self._folder))
             write_config(self._folder, self._settings.stored())
-            self._is_ours = True
+            self._is_ours = self._reporter.has_folder = True
             if self.driver.progress.round and self.driver.status is None:
                 save_latest(self.driver, self._folder)
 
     def _load(self, driver: Driver) -> bool:
+        if self._spare is not None:
+            return self._spare.restore(driver)
         if self._checkpoints is None or not self._is_ours:
             return False
         if not (is_found := self._checkpoints.restore(driver)):
             self._reporter.note("There is no checkpoint yet, so the run starts from round 0.")
         return is_found
+
+    def _look_out(self, may_spread: bool) -> Move | None:
+        self._move = self._move or self.driver.network.reason_to_move(may_spread)
+        return self._move
+
+    def _checkpoint_or_move(self) -> None:
+        """A run that keeps no checkpoints saves into a temporary folder when it has to move."""
+        driver, is_kept = (
+            self.driver,
+            self._folder is not None and self._settings.checkpoint_every != 0,
+        )
+        is_due = is_kept and self._is_checkpoint_due()
+        move = self._look_out(is_due)
+        if is_kept and (is_due or move):
+            self._checkpoint()
+        elif move:
+            scratch = self._scratch.enter_context(tempfile.TemporaryDirectory())
+            self._spare = Checkpoints(Folder(scratch))
+            self._spare.save(driver)
+        if move is None:
+            return
+        self._move, k = None, driver.progress.round
+        if not move.has_room:
+            self._reporter.note(f"{move.reason}. The run has saved round {k}, but cannot leave.")
+            return
+        self._reporter.note(f"{move.reason}. The run has saved round {k}, and moves its nodes.")
+        with driver.interrupt.at_once():
+            driver.start()
 
     def _is_checkpoint_due(self) -> bool:
         if every := self._settings.checkpoint_every:
@@ -206,18 +246,3 @@ class Session:
         self._metrics_saved = time.monotonic()
         if self._folder is not None:
             self._folder.write("metrics.csv", as_csv(self.driver.progress.history))
-
-    def _hint(self) -> None:
-        driver, progress = self.driver, self.driver.progress
-        if self._has_hinted or len(driver.network.blocks) == 1 or progress.seconds < 3:
-            return
-        arithmetic = progress.round * (work_a_round(driver.problem) * 1e-9 + 2e-5)
-        left = seconds_left(progress.seconds, driver.share_done) or 0
-        settings = self._settings
-        stays_apart = settings.has_site_files or settings.pin
-        may_pack = settings.actors != "auto" and not (settings.kind.splits_a_node or stays_apart)
-        if may_pack and progress.seconds > 10 * arithmetic and progress.seconds + left > 60:
-            self._has_hinted = True
-            self._reporter.say(
-                "Most of this run is Ray's overhead: --actors auto gives the same numbers sooner."
-            )

@@ -48,6 +48,9 @@ class InferenceSpec:
     is_robust: bool
     is_reweighted: bool
     """Whether nodes or classes have weights, which are no precisions."""
+    cluster: str | None = None
+    test_file: str | None = None
+    """Its name, if the first site holds test rows that are not its own."""
 
 
 @dataclass(frozen=True)
@@ -76,3 +79,5 @@ class PlacementSpec:
     """The options that are, or may name, the user's own code."""
     unread_cells: float = 0.0
     """Roughly the rows times the columns of a table that the nodes have yet to read."""
+    name: str = "run"
+    """The run's, for its actors and its metrics."""

@@ -17,11 +17,22 @@ ORDER = (
         "control",
         "training",
         "costs",
+        "survival",
         "torch",
         "inference",
         "storage",
     ),
-    *("reports", "cluster", "config", "results", "session", "api", "analysis", "checks"),
+    *(
+        "reports",
+        "cluster",
+        "config",
+        "results",
+        "bulletins",
+        "session",
+        "api",
+        "analysis",
+        "checks",
+    ),
     *("scikit", "tuning", "paper", "cli", "__main__"),
 )
 MODULES = {

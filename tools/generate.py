@@ -4,6 +4,7 @@ import inspect
 import subprocess
 import sys
 import textwrap
+import tomllib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -46,7 +47,9 @@ def compatibility() -> Iterator[str]:
     yield "A run is refused before it starts if an option needs what its model or method lacks."
     yield "`make generate` writes this page from `config/compatibility.py`.\n"
     yield "| option | needs | which is |\n| --- | --- | --- |"
-    parts = {name: ps.Settings.create(model=name).kind.features for name in BUILT_IN_MODELS}
+    parts = {
+        name: ps.Settings.model_construct(model=name).kind.features for name in BUILT_IN_MODELS
+    }
     parts["package.module:factory"] = ps.Settings.create(model="a:b").kind.features
     parts["costs=[...]"] = ps.Settings.create(costs=()).kind.features
     parts |= {name: method.features for name, method in METHODS.items()}
@@ -62,8 +65,16 @@ def compatibility() -> Iterator[str]:
         yield "- " + text.replace("{shortest_burst:.4g}", "the mean length")
 
 
+def requirements() -> str:
+    """All dependencies but torch."""
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    lines = ["# For linear models alone. `make generate` writes this from pyproject.toml."]
+    return "\n".join([*lines, *(need for need in needs if not need.startswith("torch"))]) + "\n"
+
+
 FILES: dict[str, Callable[[], str]] = {
     "pushsaga_ray/__init__.pyi": stub,
+    "requirements-linear.txt": requirements,
     "docs/compatibility.md": lambda: "\n".join(compatibility()) + "\n",
 }
 

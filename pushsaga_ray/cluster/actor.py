@@ -1,6 +1,7 @@
 """The node actor: a block, and the actor's side of both transports."""
 
-from typing import TYPE_CHECKING, Any
+import os
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import ray
 
@@ -15,10 +16,27 @@ if TYPE_CHECKING:
 Returned = bytes | None | tuple[bytes | None, ...]
 
 
+class Whereabouts(NamedTuple):
+    host: str
+    """Ray's id for it."""
+    address: str
+    pid: int
+
+    def __str__(self) -> str:
+        return f"{self.address} (Ray node {self.host[:8]})"
+
+
 @ray.remote
 class NodeActor(Block):
-    def receive(self, code: object) -> None:
+    _title = "NodeActor"
+
+    def __repr__(self) -> str:
+        return self._title
+
+    def receive(self, code: object, title: str) -> Whereabouts:
         """A `Shipment` has done its work by arriving."""
+        self._title = title
+        return Whereabouts(self.host(), ray.util.get_node_ip_address(), os.getpid())
 
     def host(self) -> str:
         return str(ray.get_runtime_context().get_node_id())

@@ -71,9 +71,12 @@ def this_machine() -> Capacity:
 
 
 def cluster_capacity() -> Capacity:
+    """Without the hosts that are draining."""
     import ray
 
     nodes = sorted((node for node in ray.nodes() if node["Alive"]), key=lambda n: n["NodeID"])
+    leaving = internals.draining_hosts() if len(nodes) > 1 else set()
+    nodes = [node for node in nodes if node["NodeID"] not in leaving] or nodes
     free, hosts = internals.free_resources(), []
     for node in nodes:
         names = node["NodeID"], node["NodeManagerAddress"], node["NodeManagerHostname"]

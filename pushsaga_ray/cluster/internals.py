@@ -110,6 +110,21 @@ def free_resources() -> dict[str, dict[str, float]]:
     return dict(look())
 
 
+def draining_hosts() -> set[str]:
+    """The ids of those that are about to go, as a spot instance is."""
+    import ray
+
+    def look() -> set[str]:
+        return set(resolve_name("ray._private.state:state").get_draining_nodes())
+
+    _found("ray._private.state:GlobalState.get_draining_nodes")
+    return set(ray.get(ray.remote(num_cpus=0)(look).remote())) if is_client() else look()
+
+
+def id_of(actor: Any) -> str:
+    return str(actor._actor_id.hex())
+
+
 def preferring(host: str) -> object:
     """A scheduling strategy: that host if it has room, or else any."""
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy

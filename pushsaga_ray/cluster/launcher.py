@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 from pushsaga_ray.cluster import connection, internals
 from pushsaga_ray.cluster.capacity import Capacity, cluster_capacity, settled_capacity, this_machine
 from pushsaga_ray.cluster.exit_message import exit_message
+from pushsaga_ray.cluster.moves import Lookout
 from pushsaga_ray.cluster.placement import Placement, needs_ray, place, usable
-from pushsaga_ray.errors import InputError, RunError, size_text
+from pushsaga_ray.errors import InputError, RunError, nodes_named, size_text
 from pushsaga_ray.node import memory
 from pushsaga_ray.node.job import Job
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.problem import Problem
-from pushsaga_ray.node.workers import ActorLost, LocalWorkers, WorkerPool
+from pushsaga_ray.node.workers import ActorLost, LocalWorkers, Move, WorkerPool
 from pushsaga_ray.progress import Reporter
 from pushsaga_ray.storage.folder import Folder
 
@@ -76,12 +77,19 @@ class RayLauncher:
                 unless_started.callback(workers.close)
                 if self._await(workers, began):
                     unless_started.pop_all()
-                    self._has_started = True
+                    self._has_started, self._workers = True, workers
+                    self._lookout = Lookout(self._wanted, self.placement, self._capacity)
                     return workers
 
     def require_room(self, problem: Problem) -> None:
         if not self._on_ray or usable(self._wanted, self._capacity):
             memory.require_room(problem, self._capacity.memory)
+
+    def reason_to_move(self, problem: Problem, may_spread: bool) -> Move | None:
+        if self._is_private or self._nested or not self._has_started:
+            return None
+        move = self._lookout.drain(self._workers)
+        return move or (self._lookout.arrival(self._workers, problem) if may_spread else None)
 
     def driver_memory(self) -> float:
         return this_machine().memory
@@ -144,7 +152,7 @@ class RayLauncher:
                 raise RunError(
                     f"After {now - began:.0f} s, Ray still has no room for {state}. "
                     f"Add hosts{'' if is_deserted else ways}."
-                )
+                ).without(self._stranded(capacity))
             if len(pending) < waiting:
                 waiting, moved = len(pending), now
             if may_restart and now - moved > CROWDED_SECONDS:
@@ -157,6 +165,13 @@ class RayLauncher:
         pins = {spec.resource for spec in self.placement.specs if spec.resource}
         return pins.difference(*(host.resources for host in capacity.hosts))
 
+    def _stranded(self, capacity: Capacity) -> list[int]:
+        """The nodes that are pinned to a host that is not there."""
+        absent = self._absent(capacity)
+        return [
+            int(i) for spec in self.placement.specs if spec.resource in absent for i in spec.nodes
+        ]
+
     def _state(self, pending: list[int], capacity: Capacity) -> str:
         spec, absent = self.placement.specs[pending[0]], sorted(self._absent(capacity))
         free = sum(host.free.cpus for host in capacity.hosts)
@@ -167,4 +182,5 @@ class RayLauncher:
             + f" ({free:g} free)"
             + (f" and {capacity.gpus:g} GPUs" if spec.gpus else "")
             + (f", and no host called {', '.join(absent)}" if absent else "")
+            + f", for {nodes_named(self._stranded(capacity) or spec.nodes, self._graph.names)}"
         )

@@ -10,7 +10,7 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.cluster.capacity import Capacity, Host
 from pushsaga_ray.compiled import usable_threads
-from pushsaga_ray.errors import InputError, size_text, unknown
+from pushsaga_ray.errors import InputError, nodes_named, size_text, unknown
 from pushsaga_ray.graphs.cut import cut
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.node import memory
@@ -42,6 +42,19 @@ class ActorSpec:
     """The id of the host that it prefers."""
     is_in_trial: bool = False
     """Whether its resources come out of those that Tune has set aside for its trial."""
+    names: tuple[str, ...] = ()
+    """Of all the graph's nodes."""
+    run: str = "run"
+
+    @property
+    def who(self) -> str:
+        return nodes_named(self.nodes, self.names)
+
+    @property
+    def title(self) -> str:
+        """For Ray's dashboard."""
+        more = f"+{len(self.nodes) - 1}" * (len(self.nodes) > 1)
+        return f"{self.run}/node-{self.names[self.nodes[0]]}{more}"
 
 
 @dataclass(frozen=True)
@@ -102,7 +115,7 @@ def place(
     actors, note = _actors(wanted, graph.nodes, capacity, data_bytes, known_work)
     groups = _pinned(wanted, graph, capacity)
     blocks = [
-        ActorSpec(nodes, resource=resource)
+        ActorSpec(nodes, resource=resource, names=graph.names, run=wanted.name)
         for resource, members in sorted(groups.items(), key=lambda group: group[0] is None)
         for nodes in cut(graph, members, max(round(actors * len(members) / graph.nodes), 1))
     ]

@@ -2,8 +2,9 @@
 
 import pickle
 import re
+import secrets
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,10 @@ import ray
 from ray import exceptions
 
 from pushsaga_ray.cluster import internals
-from pushsaga_ray.cluster.actor import NodeActor
+from pushsaga_ray.cluster.actor import NodeActor, Whereabouts
 from pushsaga_ray.cluster.placement import PIN_SHARE, ActorSpec, Placement
 from pushsaga_ray.cluster.transports import Alone, Direct, Refs, Transport
-from pushsaga_ray.errors import PushSagaError, RunError
+from pushsaga_ray.errors import PushSagaError, RunError, some
 from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import Wiring
 from pushsaga_ray.node.block import Message, T_co
@@ -30,12 +31,13 @@ class RayWorkers:
         self._told: list[ray.ObjectRef] = []
         self._code = Shipment.for_options(spec.code)
         self.actors = [_start(actor) for actor in placement.specs]
-        self._ready = [actor.receive.remote(self._code) for actor in self.actors]
+        self._ready = [self._greet(block) for block in range(len(self.actors))]
+        self.places: dict[int, Whereabouts] = {}
 
     def pending(self) -> list[int]:
         """The blocks whose actors have not started, after a second's wait at most."""
         started, waiting = ray.wait(self._ready, num_returns=len(self._ready), timeout=1)
-        self.wait(started)
+        self.places |= zip(map(self._ready.index, started), self.wait(started), strict=True)
         return [block for block, ref in enumerate(self._ready) if ref in waiting]
 
     def restart_unreserved(self, blocks: Sequence[int]) -> None:
@@ -43,7 +45,10 @@ class RayWorkers:
         for block in blocks:
             ray.kill(self.actors[block])
             self.actors[block] = _start(replace(self._placement.specs[block], cpus=0, memory=0))
-            self._ready[block] = self.actors[block].receive.remote(self._code)
+            self._ready[block] = self._greet(block)
+
+    def hosts(self) -> list[str]:
+        return [str(self.places[block]) for block in range(len(self.actors))]
 
     def call(self, messages: Mapping[int, Message[T_co]]) -> list[T_co]:
         try:
@@ -92,9 +97,42 @@ class RayWorkers:
                     return ray.get(list(refs)) if fetch else []
                 ray.get([ref for ref in ready if fetch or ref in told])
                 if time.monotonic() > deadline:
-                    raise ActorLost(f"an actor was silent for {self._spec.hang_timeout:g} s")
+                    raise ActorLost(
+                        f"an actor was silent for {self._spec.hang_timeout:g} s: {self._silent()}"
+                    )
         except exceptions.RayError as error:
-            raise _explained(error) from None
+            raise _explained(error, self._named(self._failed(error))) from None
+
+    def _greet(self, block: int) -> ray.ObjectRef:
+        return self.actors[block].receive.remote(self._code, self._placement.specs[block].title)
+
+    def _failed(self, error: BaseException) -> list[int]:
+        """The blocks that an error began at. One that passed through their neighbours is nested."""
+        process = None
+        while isinstance(error, exceptions.RayTaskError):
+            found = re.search(r"\(pid=(\d+), ip=([^,)]+)", str(error))
+            process, error = found and (found[2], int(found[1])), error.cause
+        if not isinstance(error, exceptions.RayError):
+            return [b for b, place in self.places.items() if (place.address, place.pid) == process]
+        alive, dead = (
+            {node["NodeID"] for node in ray.nodes() if node["Alive"]},
+            getattr(error, "actor_id", None),
+        )
+        blocks = [b for b, place in self.places.items() if place.host not in alive]
+        return blocks or [
+            b for b, actor in enumerate(self.actors) if internals.id_of(actor) == dead
+        ]
+
+    def _silent(self) -> str:
+        """Those that wait for the silent one are silent too."""
+        refs = [actor.host.remote() for actor in self.actors]
+        _, waiting = ray.wait(refs, num_returns=len(refs), timeout=1)
+        blocks = [block for block, ref in enumerate(refs) if ref in waiting]
+        return "one of " * (len(blocks) != 1) + self._named(blocks or range(len(refs)))
+
+    def _named(self, blocks: Iterable[int]) -> str:
+        specs = self._placement.specs
+        return some((f"{specs[b].who} on {self.places.get(b, 'its host')}" for b in blocks), 6)
 
 
 def _start(spec: ActorSpec) -> ray.actor.ActorHandle:
@@ -103,6 +141,7 @@ def _start(spec: ActorSpec) -> ray.actor.ActorHandle:
     if spec.host is not None:
         strategy = internals.preferring(spec.host)
     return NodeActor.options(  # type: ignore[attr-defined]
+        name=f"{spec.title}/{secrets.token_hex(3)}",  # another run may have this title
         num_cpus=spec.cpus,
         num_gpus=spec.gpus,
         memory=spec.memory or None,
@@ -112,15 +151,17 @@ def _start(spec: ActorSpec) -> ray.actor.ActorHandle:
     ).remote()
 
 
-def _explained(error: BaseException) -> Exception:
+def _explained(error: BaseException, who: str) -> Exception:
     """Our own errors pass as they are. A lost process can be recovered from; a bug cannot."""
-    trace = str(error)
+    trace, at = str(error), f": {who}" * bool(who)
     while isinstance(error, exceptions.RayTaskError):
         error = error.cause
+    if isinstance(error, RunError) and who:
+        error.args = (f"{error.args[0]}\nThis was at {who}.",)
     if isinstance(error, PushSagaError):
         return error
     if isinstance(error, exceptions.OutOfMemoryError):
-        return ActorLost("a host ran out of memory")
+        return ActorLost("a host ran out of memory" + at)
     is_unread = isinstance(error, exceptions.RaySystemError) and error.traceback_str
     is_unmade = getattr(error, "actor_init_failed", False)
     if is_unread or is_unmade or isinstance(error, exceptions.RuntimeEnvSetupError):
@@ -131,8 +172,9 @@ def _explained(error: BaseException) -> Exception:
             f"\n{cause}"
         )
     if isinstance(error, exceptions.ActorUnavailableError):
-        return ActorLost("the connection to an actor was lost")
+        return ActorLost("the connection to an actor was lost" + at)
     if isinstance(error, exceptions.RayError):
         is_host = re.search("node (has died|was terminated|died)", str(error))
-        return ActorLost("a host died" if is_host else "an actor died")
-    return RunError(f"A node failed with {type(error).__name__}: {error}\n{trace}")
+        return ActorLost(("a host died" if is_host else "an actor died") + at)
+    where = f"This was at {who}.\n" * bool(who)
+    return RunError(f"A node failed with {type(error).__name__}: {error}\n{where}{trace}")

@@ -1,18 +1,21 @@
 """The one place that asks what kind of model a run has. A function describes each kind."""
 
+import sys
 from collections.abc import Callable, Mapping
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, NamedTuple
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.errors import InputError
 from pushsaga_ray.features import Feature
-from pushsaga_ray.models.families import FAMILIES, GAUSSIAN, Family
+from pushsaga_ray.models.families import FAMILIES, GAUSSIAN, HAZARD, Family
 
 if TYPE_CHECKING:
     from pushsaga_ray.config.options import Options
     from pushsaga_ray.data.encoder import Encoder
     from pushsaga_ray.node.backend import Backend
 
-BUILT_IN_MODELS = ("logistic", *FAMILIES, "mlp")
+BUILT_IN_MODELS = ("logistic", *FAMILIES, "cox", "mlp")
 
 
 class Kind(NamedTuple):
@@ -42,6 +45,8 @@ def kind_of(options: "Options") -> Kind:
         return _linear(model)
     if not (isinstance(model, str) and model in BUILT_IN_MODELS):
         return _module(options)
+    if model == "cox":
+        return _cox()
     return _network(options) if model == "mlp" else _linear(FAMILIES.get(model))
 
 
@@ -54,6 +59,16 @@ def _linear(family: Family | None) -> Kind:
     bounded = {Feature.BOUNDED} if family is None or family is GAUSSIAN else set()
     features = {Feature.CONVEX, Feature.COMPILED, Feature.ROWS, Feature.SMOOTH} | bounded
     return Kind(features, family is None, backend, family)
+
+
+def _cox() -> Kind:
+    def backend(encoder: "Encoder", stored: Mapping[str, Array]) -> "Backend":
+        from pushsaga_ray.survival.backend import CoxBackend
+
+        return CoxBackend(encoder.width)
+
+    features = {Feature.CONVEX, Feature.COMPILED, Feature.ROWS, Feature.SMOOTH, Feature.EVENTS}
+    return Kind(features, False, backend, HAZARD)
 
 
 def _network(options: "Options") -> Kind:
@@ -74,7 +89,15 @@ def _costs() -> Kind:
     return Kind({Feature.SMOOTH}, False, backend)
 
 
+def require_torch(what: str) -> None:
+    """The small install lacks it."""
+    if not (sys.modules.get("torch") or find_spec("torch")):
+        raise InputError(f"{what} needs torch: `pip install torch torchvision`.")
+
+
 def _module(o: "Options") -> Kind:
+    require_torch("A torch model")
+
     def backend(encoder: "Encoder", stored: Mapping[str, Array]) -> "Backend":
         from pushsaga_ray.torch.backend import TorchBackend
         from pushsaga_ray.torch.trial import tried_module

@@ -126,6 +126,13 @@ NEEDS = (
         "saddopt or push-saga.",
     ),
     Need(
+        "--local-steps",
+        lambda s: s.local_steps > 1,
+        {Feature.FIXED_ROUND},
+        "{s.method.title} has a round of its own, so it takes no --local-steps. Use --algorithm "
+        "sgp, saddopt or push-saga.",
+    ),
+    Need(
         "--augment",
         lambda s: s.augment,
         {Feature.FRESH_ROWS},
@@ -151,6 +158,18 @@ NEEDS = (
         {Feature.CONVEX, Feature.PROXIMAL},
         "--l1 needs a linear model, and a built-in method that tracks the gradient, such as "
         "push-saga.",
+    ),
+    Need(
+        "--formula, --cluster",
+        lambda s: s.formula is not None or s.cluster,
+        {Feature.CONVEX},
+        "--formula and --cluster are for linear models.",
+    ),
+    Need(
+        "--event, --strata",
+        lambda s: s.event or s.strata or (s.terms and (s.terms.event or s.terms.strata)),
+        {Feature.EVENTS},
+        "--event, --strata and Surv() are for --model cox.",
     ),
     Need(
         "--reference, --robust",
@@ -186,8 +205,13 @@ NEEDS = (
 
 
 def _shares_a_role(s: "Settings") -> bool:
-    roles = {fold(name) for name in (s.offset, s.exposure, s.weights) if name}
+    roles = {fold(name) for name in (s.offset, s.exposure, s.weights, s.event) if name}
     return any(fold(name) in roles for name in (s.target or "", *s.drop, *s.categorical))
+
+
+def _contradicts_formula(s: "Settings") -> bool:
+    pairs = [(s.target, s.terms.target), (s.event, s.terms.event)] if s.terms else []
+    return any(given and own and fold(given) != fold(own) for given, own in pairs)
 
 
 def _is_late(s: "Settings") -> bool:
@@ -208,8 +232,20 @@ CONFLICTS: dict[str, Test] = {
     "Give --weights or sample_weight, not both.": lambda s: (
         s.weights is not None and s.sample_weight is not None
     ),
-    "A column of --offset, --exposure or --weights cannot also be the label, dropped or "
-    "categorical.": _shares_a_role,
+    "A column of --offset, --exposure, --weights or --event cannot also be the label, "
+    "dropped or categorical.": _shares_a_role,
+    "--formula names the outcome. Leave out --target and --event.": _contradicts_formula,
+    "--formula takes the columns that it names. Leave out --drop.": lambda s: s.formula and s.drop,
+    "--model cox needs the time as --target, and --event.": lambda s: (
+        s.is_cox
+        and not (
+            (s.target or (s.terms and s.terms.target)) and (s.event or (s.terms and s.terms.event))
+        )
+    ),
+    "A Cox model keeps each stratum on one node, and has no classes. Leave out "
+    "--partition, --classes and --preprocess unit-norm.": lambda s: (
+        s.is_cox and (s.partition != "iid" or s.classes or s.preprocess == "unit-norm")
+    ),
     "--min-cell guards rows that stay at their sites, so it needs --shards.": lambda s: (
         s.min_cell and s.shards is None
     ),
@@ -245,6 +281,11 @@ CONFLICTS: dict[str, Test] = {
     "--precondition on needs a penalty whose `has_metric` is true.": lambda s: (
         s.precondition == "on" and s.penalty and not s.penalty.has_metric
     ),
+    "--local-steps is for the plain method on a smooth objective. Leave out --precondition on, "
+    "--l1 and --step-size theory.": lambda s: (
+        s.local_steps > 1
+        and (s.precondition == "on" or s.l1 or s.penalty or s.step_size == "theory")
+    ),
     "Give --l1 or penalty, not both.": lambda s: s.l1 and s.penalty,
     "With --l1 there is no solver for F*; the gap is bounded instead. Leave out --optimum or, if "
     "a config sets it, pass --no-optimum.": lambda s: (s.l1 or s.penalty) and s.optimum,
@@ -265,7 +306,7 @@ CONFLICTS: dict[str, Test] = {
         s.is_on_trees and (s.compress != "none" or _is_late(s) or not s.loss_protection)
     ),
     "--reference moves a category into the intercept. Leave out --no-intercept.": lambda s: (
-        s.reference and not s.intercept
+        s.reference and not s.intercept and not s.formula
     ),
     "--actors none runs without Ray, so it cannot use --address or --pin.": lambda s: (
         s.actors == "none" and (s.address or s.pin)
@@ -276,6 +317,8 @@ CONFLICTS: dict[str, Test] = {
 NEED_POOLED_ROWS: dict[str, Test] = {
     "--partition deals out rows that the driver holds. Of {data}, each node reads a run of "
     "consecutive rows. Leave it out.": lambda s: s.partition != "iid",
+    "A Cox model needs each stratum on one node. In place of {data}, give one file, or a file for "
+    "each site with --shards.": lambda s: s.is_cox,
     "--train-size counts rows that the driver holds. With {data}, use --test-fraction or "
     "--test-data.": lambda s: s.train_size,
     "sample_weight needs rows that the driver holds. With {data}, name a column with "

@@ -1,11 +1,14 @@
 """The graph and the rows of a run. Nothing compiled is imported, so errors come at once."""
 
 import itertools
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import numpy as np
 
 from pushsaga_ray import remote
 from pushsaga_ray.arrays import Array
@@ -17,21 +20,22 @@ from pushsaga_ray.costs.calls import NodeCost
 from pushsaga_ray.costs.checks import require_consistent, size_of
 from pushsaga_ray.data.folds import Folds
 from pushsaga_ray.data.options import LATEST, RULES, ReadOptions
-from pushsaga_ray.data.partition import partition
+from pushsaga_ray.data.partition import by_strata, partition
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.data.read import files, sources
 from pushsaga_ray.data.read.pieces import Listing
 from pushsaga_ray.data.site import Selection
 from pushsaga_ray.data.source import Dealt, Shards, Source
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.errors import InputError, some
 from pushsaga_ray.features import Feature
-from pushsaga_ray.graphs.build import make_graph
+from pushsaga_ray.graphs.build import DEFAULT_NODES, make_graph
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.topologies import TOPOLOGIES
 from pushsaga_ray.graphs.weights import doubly_stochastic, with_note_on_unused
 from pushsaga_ray.specs import PlacementSpec
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.model_file import StoredModel
+from pushsaga_ray.text import fold
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -43,7 +47,7 @@ DECIDED_BY = (
     *("data", "target", "drop", "categorical", "missing", "header", "classes", "train_size"),
     *("offset", "exposure", "weights", "class_weight", "complete_rows", "min_count"),
     *("test_data", "test_fraction", "preprocess", "sample_weight", "model", "loss", "task"),
-    "intercept",
+    *("intercept", "formula", "event", "strata", "cluster", "reference"),
     *(
         "sheet",
         "encoding",
@@ -90,12 +94,15 @@ class Inputs:
             return cls._in_memory(settings, list(own))
         if settings.shards is not None:
             paths = sources.shard_paths(settings.shards)
-            for path in () if settings.address or settings.pin else paths.values():
-                if not remote.is_uri(path) and not Path(path).exists():
-                    raise InputError(
-                        f"The shard {path} does not exist. For other hosts, see --pin."
-                    )
+            here = () if settings.address or settings.pin else enumerate(paths.values())
+            if gone := {i: p for i, p in here if not remote.is_uri(p) and not Path(p).exists()}:
+                words = (
+                    f"The shard {some(gone.values())} does not exist. For other hosts, see --pin."
+                )
+                raise InputError(words).without(gone)
             return cls(settings, graph_for(settings, list(paths)), None, list(paths.values()))
+        if settings.is_cox:
+            return cls._by_strata(settings, pool or load_data(settings))
         graph = graph_for(settings)
         pool = pool or load_data(settings)
         if isinstance(pool, Listed):
@@ -103,6 +110,15 @@ class Inputs:
             return cls(settings, graph, None, [], pool)
         parts = partition(settings.partition, pool.labels, graph.nodes, settings.seed)
         return cls(settings, graph, pool, parts)
+
+    @classmethod
+    def _by_strata(cls, s: Settings, pool: Pool | Listed) -> "Inputs":
+        assert isinstance(pool, Pool)
+        strata = pool.site.train.extras.get("strata", np.zeros(len(pool.labels), int))
+        is_named = isinstance(s.topology, str) and s.topology.partition(":")[0] in TOPOLOGIES
+        nodes = s.nodes or (min(len(np.unique(strata)), DEFAULT_NODES) if is_named else None)
+        graph = graph_for(s.model_copy(update={"nodes": nodes}))
+        return cls(s, graph, pool, by_strata(strata, graph.nodes))
 
     @classmethod
     def _in_memory(cls, s: Settings, parts: list[Any]) -> "Inputs":
@@ -156,7 +172,7 @@ class Inputs:
 
             return OwnCosts(self.parts)
         if not self.listed:
-            return Shards(self.parts, selection, _test_data(self.settings))
+            return Shards(self.parts, selection, _test_data(self.settings), self.graph.names)
         from pushsaga_ray.data.parts import Parts
 
         nodes, (train, test) = self.graph.nodes, self.listed
@@ -187,6 +203,7 @@ def placement_of(s: Settings) -> PlacementSpec:
     shared = {field.name for field in fields(PlacementSpec)} & Settings.model_fields.keys()
     return PlacementSpec(
         **{name: getattr(s, name) for name in shared - {"ports"}},
+        name=Path(s.out.partition("?")[0]).name if s.out else f"run-{os.getpid()}",
         ports=s.port_range,
         keeps_rows_away=s.has_site_files,
         process_bytes=s.kind.process_bytes,
@@ -198,6 +215,20 @@ def placement_of(s: Settings) -> PlacementSpec:
 def read_options(s: Settings) -> ReadOptions:
     shared = (field.name for field in fields(ReadOptions) if field.name in Settings.model_fields)
     options = ReadOptions(**{name: v for name in shared if (v := getattr(s, name)) is not None})
+    if terms := s.terms:
+        used = {fold(name) for name in (*terms.variables, terms.target or s.target or "")}
+        options = replace(
+            options,
+            target=terms.target or s.target,
+            event=terms.event or s.event,
+            strata=(*s.strata, *terms.strata),
+            categorical=(
+                *(name for name in s.categorical if fold(name) in used),
+                *terms.categorical,
+            ),
+            variables=terms.variables,
+            offsets=terms.offsets,
+        )
     is_lazy = s.kind.is_raw and s.preprocess in (None, "none") and options.rules.lazy
     return replace(options, wide_targets=s.kind.is_raw, lazy=is_lazy)
 
@@ -214,9 +245,12 @@ def selection_of(s: Settings) -> Selection:
         is_convex=s.is_convex,
         is_raw=s.kind.is_raw,
         class_weight=s.class_weight,
-        complete_rows=s.complete_rows,
+        complete_rows=s.complete_rows or s.formula is not None,
         min_cell=s.min_cell,
-        intercept=s.intercept,
+        intercept=s.intercept and not s.is_cox and (s.terms is None or s.terms.intercept),
+        formula=s.terms,
+        reference=s.reference,
+        is_study=s.is_study,
     )
 
 

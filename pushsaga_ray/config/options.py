@@ -86,6 +86,12 @@ class Options(pydantic.BaseModel):
     offset: str | None = _extra(None, "data", "a column that is added to the linear predictor")
     exposure: str | None = _extra(None, "data", "a column whose logarithm is added to it")
     weights: str | None = _extra(None, "data", "a column of the rows' weights")
+    event: str | None = _extra(
+        None, "data", "for cox: the column that is 1 for an event, and 0 for a censored time"
+    )
+    strata: Names = _extra(
+        (), "data", "for cox: columns whose values have baseline hazards of their own, as sites do"
+    )
     class_weight: Annotated[Any, BeforeValidator(as_class_weight)] = _extra(
         None, "data", "balanced: every class counts alike; or LABEL=WEIGHT pairs, as in yes=5"
     )
@@ -135,7 +141,10 @@ class Options(pydantic.BaseModel):
     model: object = _option(
         "logistic",
         "model",
-        "logistic, ridge, poisson, mlp, or package.module:factory for a torch module",
+        "logistic, ridge, poisson, cox, mlp, or package.module:factory for a torch module",
+    )
+    formula: str | None = _extra(
+        None, "model", "the outcome and the terms, as in 'sick ~ age * arm + bs(bmi, df=4) + site'"
     )
     costs: Annotated[Any, BeforeValidator(as_costs)] = _extra(
         None, "python", "a `Cost` for each node, in place of data and a model"
@@ -165,6 +174,9 @@ class Options(pydantic.BaseModel):
         {}, "model", "the value that a column's others are compared with (default: the first)"
     )
     robust: bool = _extra(False, "model", "sandwich standard errors; errors need --l2 0")
+    cluster: str | None = _extra(
+        None, "model", "errors that allow for rows that share a value of this column, or a site"
+    )
     dtype: Annotated[Literal["float64", "float32"] | None, Word] = _option(
         None, "model", "float64 (default if convex) or float32"
     )
@@ -241,6 +253,9 @@ class Options(pydantic.BaseModel):
     warmup: NonNegative = _extra(0.0, "method", "the epochs over which the step rises from 0")
     batch_size: Count | None = _option(
         None, "method", "rows in a mini-batch (default: 1; 32 for a torch module; more if sparse)"
+    )
+    local_steps: Count = _extra(
+        1, "method", "exchange only after this many steps, which divides the bytes sent by it"
     )
     shuffle: bool = _extra(
         False, "method", "for a torch module: take each row once a pass, in a new order"

@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.config.backends import require_torch
 from pushsaga_ray.config.settings import NETWORK_EPOCHS, Settings
 from pushsaga_ray.config.start import given_start, warm_start
 from pushsaga_ray.control.step_rule import StepRule, faster_order
@@ -76,7 +78,11 @@ def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Proble
         seed=s.seed,
         control=control,
         inference=InferenceSpec(
-            s.reference, s.robust, s.weighting == "node" or bool(s.class_weight)
+            s.reference,
+            s.robust or bool(s.cluster),
+            s.weighting == "node" or bool(s.class_weight),
+            s.cluster,
+            _test_file(s),
         ),
         settled={
             "preprocess": data.encoder.preprocess,
@@ -90,10 +96,17 @@ def resolve(s: Settings, graph: Graph, data: Description, rows: Array) -> Proble
             "update": order,
         },
         is_warm=isinstance(s.init, StoredModel),
+        local_steps=s.local_steps,
         record=tuple(dict.fromkeys(s.record)),
     )
     problem = replace(problem, direction=_direction(s, problem), start=_start(s, problem))
     return _with_network_step(s, problem) if is_network else problem
+
+
+def _test_file(s: Settings) -> str | None:
+    if s.shards is None or s.test_data is None:
+        return None
+    return Path(s.test_data.partition("?")[0]).name if isinstance(s.test_data, str) else "test_data"
 
 
 def _direction(s: Settings, problem: Problem) -> Callable[[State, int], Direction]:
@@ -112,7 +125,7 @@ def _start(s: Settings, problem: Problem) -> Array | None:
     if isinstance(init, StoredModel):
         outputs = model.outputs if s.is_convex else None
         init = warm_start(init, problem.data.encoder, model.size, outputs)
-    has_intercept = s.is_convex and s.intercept
+    has_intercept = s.is_convex and problem.data.encoder.constant != 0
     hint = " z is as in result.model.z" + ", with the intercept last" * has_intercept + "."
     z = given_start(init, problem.graph.nodes, model.size, hint * (s.costs is None))
     if z.ndim == 2 and s.is_on_trees:
@@ -143,7 +156,7 @@ def _order(s: Settings, links: Links) -> Order:
         return s.update
     if s.is_preconditioned:
         return faster_order(links, s.method)
-    return "atc" if s.l1 or s.penalty else "cta"
+    return "atc" if s.l1 or s.penalty or s.local_steps > 1 else "cta"
 
 
 def _optimum(s: Settings, data: Description, entries: int) -> Literal["before", "after", "never"]:
@@ -170,7 +183,7 @@ def _control(s: Settings, dtype: str, optimum: Literal["before", "after", "never
         decay=s.step_decay,
         warmup=s.warmup,
         is_cosine=s.schedule == "cosine",
-        chooses_batches=s.batch_size is None and s.method.estimator != "full",
+        chooses_batches=s.batch_size is None and s.method.estimator != "full" and not s.is_cox,
         epochs=epochs,
         rounds=s.rounds,
         tolerance=(1e-12 if dtype == "float64" else 1e-7) if is_relative else s.tolerance or 0.0,
@@ -198,6 +211,7 @@ def _with_network_step(s: Settings, problem: Problem) -> Problem:
     rule = StepRule(problem.links, problem.method, problem.order, problem.rows, problem.batches)
     step = rule.neural() / problem.backend.loss_divisor if s.step_size == "auto" else 0.0
     if s.has_optimizer:
+        require_torch("--optimizer")
         from pushsaga_ray.torch.optimizer import Optimized, Recipe
         from pushsaga_ray.torch.optimizers import optimizer_for, scheduler_for
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self, get_args
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 import pydantic
 
@@ -21,7 +21,11 @@ from pushsaga_ray.methods.method import Method
 from pushsaga_ray.models.families import Family
 from pushsaga_ray.text import read_toml
 
+if TYPE_CHECKING:
+    from pushsaga_ray.data.formula.syntax import Formula
+
 NETWORK_EPOCHS = 10
+LOCAL_RECIPE: Json = {"algorithm": "saddopt"}
 PYTHON_OBJECT = "<python object>"
 """Stands in config.toml for a value that was an array, a graph or a module."""
 _BULKY = ("data", "test_data", "sample_weight", "topology", "init")
@@ -93,6 +97,24 @@ class Settings(Options):
         return self.data if is_given else "digits"
 
     @property
+    def terms(self) -> "Formula | None":
+        """What `formula` says."""
+        if self.formula is None:
+            return None
+        from pushsaga_ray.data.formula.syntax import formula_of
+
+        return formula_of(self.formula)
+
+    @property
+    def is_cox(self) -> bool:
+        return Feature.EVENTS in self.kind.features
+
+    @property
+    def is_study(self) -> bool:
+        """Whether it is a model for inference, and not only for prediction."""
+        return self.is_convex and bool(self.formula or self.is_cox or not self.is_penalized)
+
+    @property
     def has_site_files(self) -> bool:
         """Whether `shards` names files, which only their nodes may open."""
         return self.shards is not None and isinstance(self.shards[0], str)
@@ -154,7 +176,7 @@ class Settings(Options):
         is_left_to_us |= self.is_on_trees and self.step_size == "auto"
         may_be = self.is_convex and self.is_exact and (not self.penalty or self.penalty.has_metric)
         has_schedule = self.rounds is not None and (self.warmup or self.schedule != "constant")
-        return is_left_to_us and may_be and not has_schedule
+        return is_left_to_us and may_be and not has_schedule and self.local_steps == 1
 
     def watched(self) -> Self:
         """For whoever reads each row of metrics as it comes, and so needs its gap at once."""
@@ -167,6 +189,16 @@ class Settings(Options):
         objects = [name for name in _BULKY if not isinstance(getattr(self, name), str | None)]
         objects += ["shards"] * (self.shards is not None and not self.has_site_files)
         return self.model_copy(update=dict.fromkeys(objects, PYTHON_OBJECT))
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _with_recipe(cls, given: Json) -> Json:
+        """A network with local steps gets the method that works best with them."""
+        if "local_steps" not in given:
+            return given
+        options = Options(**given)
+        is_local = options.local_steps > 1 and Feature.NETWORK in kind_of(options).features
+        return LOCAL_RECIPE | given if is_local and options.nodes != 1 else given
 
     @pydantic.model_validator(mode="after")
     def _fit_together(self) -> Self:

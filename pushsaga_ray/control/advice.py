@@ -3,11 +3,13 @@
 import numpy as np
 
 from pushsaga_ray.control.state import Context
+from pushsaga_ray.errors import size_text
 from pushsaga_ray.features import Feature
 from pushsaga_ray.methods.catalog import METHODS
 from pushsaga_ray.methods.tree_saga import delay
 from pushsaga_ray.node.problem import Problem
 
+MUCH_TRAFFIC = 1e9
 SLOW_GRAPH = 10_000
 """A graph that needs more rounds than this is pointed out."""
 _LEAST_TO_TELL, _DELAYS_TO_TELL = 300, 40
@@ -25,6 +27,26 @@ def graph_note(problem: Problem, rounds: float) -> str:
             text + "--algorithm tree-saga would be several times faster, and so would more links."
         )
     return (text + "More links would help, as in --topology exponential.") * (rounds > SLOW_GRAPH)
+
+
+def traffic_note(problem: Problem, rounds: int) -> str:
+    """What a network's run will send in so many more rounds, as far as that is known."""
+    graph, links, method = problem.graph, problem.links, problem.method
+    is_network = not problem.is_convex and problem.backend.is_loss
+    if not (is_network and rounds > 0 and graph.edges and Feature.FIXED_ROUND in method.features):
+        return ""
+    vector = np.zeros((1, problem.model.size), problem.dtype)
+    packed = links.compressor.pack(vector + 1) if links.compressor else vector
+    size = sum(
+        np.asarray(part).nbytes for part in (packed if isinstance(packed, tuple) else [packed])
+    )
+    each = size * (1 + method.tracking) * (1 + links.needs_sums) * links.use * links.node_use
+    used = np.count_nonzero(graph.phases[:, graph.links]) / graph.period
+    total = each * used * (rounds // problem.local_steps)
+    text = f"It will send about {size_text(total)}."
+    if total > MUCH_TRAFFIC and problem.local_steps == 1:
+        text += " --local-steps 16 would send a sixteenth of that."
+    return text
 
 
 def _trees_pay(problem: Problem, rounds: float) -> bool:

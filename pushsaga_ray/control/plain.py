@@ -104,7 +104,7 @@ class PlainSteps(StepPolicy):
         step = self.context.rule.convex(
             self._smoothness, bound, now.curvature, problem.mu, constant
         )
-        return min(step, self._state.ceiling)
+        return min(step / problem.local_steps, self._state.ceiling)
 
     def _diagnosis(
         self, row: int, objective: float, length: float, at_floor: bool
@@ -134,5 +134,5 @@ class PlainSteps(StepPolicy):
         """The rows without a better point that make a stall. Slow runs and graphs get more."""
         context, own = self.context, self._state
         mixing = context.rule.mixing_rounds / context.rounds_an_epoch / self.spec.evaluate_every
-        patience = 6 + (own.improved - own.since) / 5 + 3 * mixing
+        patience = 6 + (own.improved - own.since) / 5 + 3 * mixing * self.problem.local_steps
         return patience if self._adapts else 3 * patience

@@ -77,6 +77,12 @@ def screened_survey(table: Table, schema: Schema, extremes: bool, least: int) ->
         )
     sums = survey(table, schema, False)
     counts = sums if table.weights is None else survey(replace(table, weights=None), schema, False)
+    thin = np.flatnonzero((counts.nonzero > 0) & (counts.nonzero < least))
+    if len(thin) and schema.term_of:
+        raise InputError(
+            f"{table.origin}: the term {schema.term_of[schema.numeric[thin[0]]]} rests on fewer "
+            f"than {least} rows here, which --min-cell withholds. Use a simpler --formula."
+        )
     is_few = counts.present - counts.nonzero < least
     return sums._replace(nonzero=np.where(is_few, sums.present, sums.nonzero))
 

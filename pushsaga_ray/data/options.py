@@ -66,6 +66,13 @@ class ReadOptions:
     offset: str | None = None
     exposure: str | None = None
     weights: str | None = None
+    event: str | None = None
+    strata: tuple[str, ...] = ()
+    cluster: str | None = None
+    variables: tuple[str, ...] | None = None
+    """The columns of a formula. No other is a feature."""
+    offsets: tuple[str, ...] = ()
+    """The expressions in a formula's offset()."""
     header: bool | None = None
     sheet: str | None = None
     encoding: str | None = None
@@ -121,10 +128,23 @@ class ReadOptions:
     def roles(self) -> dict[str, str]:
         """The columns that are neither feature nor label, by the option that names them."""
         named = {"offset": self.offset, "exposure": self.exposure, "weights": self.weights}
+        named |= {"event": self.event, "cluster": self.cluster}
+        named |= {f"strata {i}": name for i, name in enumerate(self.strata)}
         return {role: name for role, name in named.items() if name is not None}
 
     def has_role(self, name: str) -> bool:
         return fold(name) in map(fold, self.roles.values())
+
+    def is_feature(self, name: str) -> bool:
+        """Unless it is the label or dropped."""
+        if self.variables is None:
+            return not self.has_role(name)
+        return fold(name) in map(fold, self.variables)
+
+    @property
+    def needs_site(self) -> bool:
+        """Whether a column called site is used. Where there is none, it is the shard's name."""
+        return "site" in map(fold, (*(self.variables or ()), self.cluster or "", *self.strata))
 
     def keeps_spelling(self, name: str) -> bool:
         return self.rules.types and fold(name) in map(fold, self.categorical)

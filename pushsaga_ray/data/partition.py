@@ -33,6 +33,22 @@ def partition(spec: str, labels: Array, nodes: int, seed: int) -> list[Array]:
     return np.array_split(order, nodes)
 
 
+def by_strata(strata: Array, nodes: int) -> list[Array]:
+    """Each stratum goes whole to the node that has the fewest rows, the largest first."""
+    _, index, sizes = np.unique(strata, return_inverse=True, return_counts=True)
+    if nodes > len(sizes):
+        raise InputError(
+            f"A Cox model compares the rows of a stratum, so each lies whole on one node. There "
+            f"are {nodes} nodes, but only {len(sizes)} strata. Lower --nodes, name the column of "
+            "the sites with --strata, or give a file for each with --shards."
+        )
+    owner, loads = np.empty(len(sizes), int), np.zeros(nodes, int)
+    for stratum in np.argsort(-sizes, kind="stable"):
+        owner[stratum] = loads.argmin()
+        loads[owner[stratum]] += sizes[stratum]
+    return [np.flatnonzero(owner[index] == node) for node in range(nodes)]
+
+
 def _concentration(text: str) -> float:
     try:
         value = float(text)

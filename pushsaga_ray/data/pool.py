@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.site import Description, Selection, Site, describe
+from pushsaga_ray.data.table import Rows, Table
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,14 @@ class Pool:
         Where all nodes are in this process, dense columns stay, to be encoded in a single pass.
         """
         train, schema = self.site.train, self.description.encoder.schema
-        tests = tuple(table.take(slice(node, None, nodes)) for table in self.site.tests)
+        tests = tuple(table.take(_share_of(table, node, nodes)) for table in self.site.tests)
         if is_local and train.columns and not schema.is_sparse(train):
             return Site(replace(train, columns={}).take(rows), tests, pooled=(train, rows))
         return Site(train.take(rows), tests)
+
+
+def _share_of(table: Table, node: int, nodes: int) -> Rows:
+    """Times to an event are compared within their strata, which must therefore stay whole."""
+    if "event" not in table.extras:
+        return slice(node, None, nodes)
+    return np.asarray(table.extras.get("strata", np.zeros(len(table), int)) % nodes == node)

@@ -4,7 +4,7 @@ Sites answer questions with aggregates, and `describe` turns the answers into on
 """
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +15,10 @@ from numpy.typing import ArrayLike
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data import disclosure
+from pushsaga_ray.data.census import Census, census, event_code
 from pushsaga_ray.data.encoder import Encoder, Survey, fit_encoder, merge, small_constant, survey
+from pushsaga_ray.data.formula.agreement import designed
+from pushsaga_ray.data.formula.syntax import Formula
 from pushsaga_ray.data.options import RULES, ReadOptions
 from pushsaga_ray.data.read import sources
 from pushsaga_ray.data.schema.agreement import agree
@@ -27,11 +30,18 @@ from pushsaga_ray.data.schema.schema import Schema, require_finite
 from pushsaga_ray.data.schema.shares import holds_shares, noting_odd_trials
 from pushsaga_ray.data.schema.values import matches
 from pushsaga_ray.data.table import Label, Table
-from pushsaga_ray.data.weighting import ClassWeight, checked_weights, class_weights, with_roles
+from pushsaga_ray.data.weighting import (
+    ClassWeight,
+    checked_weights,
+    class_weights,
+    with_roles,
+    with_site,
+)
 from pushsaga_ray.errors import InputError, NoRows, counted, detail, some, unknown, withholding
 from pushsaga_ray.text import fold
 
 _VERY_SPARSE = 0.05
+NO_REFERENCES: Mapping[str, str] = {}
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -54,6 +64,10 @@ class Selection(NamedTuple):
     complete_rows: bool = False
     min_cell: int = 0
     intercept: bool = True
+    formula: Formula | None = None
+    reference: Mapping[str, str] = NO_REFERENCES
+    is_study: bool = False
+    """Whether the model is one for inference, whose report tells of the rows."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,8 @@ class Site:
     min_cell: int = 0
     pooled: tuple[Table, Array] | None = None
     """If `train` has been left without its columns: the table that has them, and its rows there."""
+    left_out: int = 0
+    """The rows that could not be used."""
 
     @classmethod
     def open(
@@ -71,9 +87,10 @@ class Site:
         selection: Selection,
         test_source: object = None,
         weights: ArrayLike | None = None,
+        name: str | None = None,
     ) -> "Site":
         with withholding(source, bool(selection.min_cell)):
-            return cls._open(source, selection, test_source, weights)
+            return cls._open(source, selection, test_source, weights, name)
 
     def answer(self, of: Callable[Concatenate["Site", P], T], *args: P.args, **kw: P.kwargs) -> T:
         """Call a method for the driver."""
@@ -88,7 +105,12 @@ class Site:
 
     @classmethod
     def _open(
-        cls, source: object, selection: Selection, test_source: object, weights: ArrayLike | None
+        cls,
+        source: object,
+        selection: Selection,
+        test_source: object,
+        weights: ArrayLike | None,
+        name: str | None,
     ) -> "Site":
         train, test = sources.read(source, selection.reading)
         if selection.reading.augment and (train.items is None or train.items.augmented is None):
@@ -100,9 +122,16 @@ class Site:
             train = replace(train, weights=checked_weights(weights, len(train)))
         if test_source is not None:
             test = sources.read(test_source, sources.like(train, selection.reading))[0]
-        used = list(train.columns)
+        used, options = list(train.columns), selection.reading
+        train = train if name is None else with_site(train, options, name)
+        for wanted in options.variables or ():
+            if train.kind == "table" and fold(wanted) not in map(fold, train.columns):
+                raise InputError(
+                    f"{train.origin}: {unknown('--formula column', wanted, train.order).args[0]}"
+                )
         read, train = train, _kept(train, selection, used)
         tests = [] if test is None else [_kept_for_test(test, selection, used)]
+        left_out = len(read) - len(train)
         if not len(train):
             wanted = f" among the classes {some(selection.classes)}" if selection.classes else ""
             wanted += " and a weight above 0" * bool(selection.reading.weights)
@@ -124,7 +153,7 @@ class Site:
             train = disclosure.screened(train, selection.reading, classify, least)
         if _has_shares(train, selection):
             train = noting_odd_trials(train)
-        return cls(train, tuple(table for table in tests if len(table)), least)
+        return cls(train, tuple(table for table in tests if len(table)), least, left_out=left_out)
 
     def outline(self, selection: Selection) -> list[Outline]:
         """Of the training rows, and then of the test rows."""
@@ -202,6 +231,9 @@ class Description:
     fingerprint: str
     notes: list[str]
     class_weights: Array | None = None
+    censuses: Sequence[Census] = ()
+    """Of a study, for each site."""
+    event_code: float = 1.0
     idle: int | None = None
     """A node whose rows do not count, since it is held out."""
 
@@ -245,6 +277,16 @@ def describe(ask: Ask, selection: Selection) -> Description:
     extremes = (selection.preprocess or ("max-abs" if is_net_on_images else "")) == "max-abs"
     surveys, test_rows, surprises, digests = zip(*ask(Site.survey, schema, extremes), strict=True)
     notes += mismatches(schema, [_named(site[0], schema) for site in outlines], surveys, digests)
+    censuses, code = ask(census, schema) if selection.is_study else [], 1.0
+    if event := selection.reading.event:
+        code, remarks = event_code(censuses, event)
+        notes += remarks
+    if selection.formula or event:
+        schema = designed(ask, schema, selection)
+        surveys, digests = (
+            tuple(a[0] for a in ask(Site.survey, schema, extremes)),
+            (*digests, repr(schema.design)),
+        )
     sums = merge(surveys)
     whole = sums.weight * (1 - 1e-11)
     density = float(sums.nonzero.mean() / sums.weight) if schema.width else 1.0
@@ -268,8 +310,10 @@ def describe(ask: Ask, selection: Selection) -> Description:
         factors = class_weights(selection.class_weight, schema, totals)
         weight = float(np.sum(factors * np.sum(totals, axis=0)))
     encoder = fit_encoder(schema, sums, preprocess, constant)
+    if event:  # whose likelihood no shift of a column changes
+        encoder = replace(encoder.without_intercept(), centre=encoder.fill * (preprocess != "none"))
     return Description(
-        encoder if selection.intercept else encoder.without_intercept(),
+        encoder if selection.intercept or event else encoder.without_intercept(),
         np.array([part.rows for part in surveys]),
         sum(test_rows),
         weight,
@@ -279,6 +323,8 @@ def describe(ask: Ask, selection: Selection) -> Description:
         hashlib.sha256("".join(digests).encode()).hexdigest(),
         notes + [note for site in surprises for note in site],
         factors,
+        censuses,
+        code,
     )
 
 
@@ -374,7 +420,12 @@ def _among_classes(
 
 
 def _kept_for_test(table: Table, selection: Selection, used: list[str]) -> Table:
-    """Test rows need no weights."""
+    """Test rows need no weights and no clusters, and may be of no site."""
+    options = replace(selection.reading, cluster=None)
+    table = with_site(
+        table, options, "the test rows" if "site" in map(fold, options.strata) else None
+    )
+    selection = selection._replace(reading=options)
     name = selection.reading.weights
     if name is not None and fold(name) not in map(fold, table.columns):
         table = table.noting(f"it has no column {name}, so its rows count alike.")

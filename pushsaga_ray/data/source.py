@@ -1,11 +1,12 @@
 """Where each node's rows come from."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.pool import Pool
@@ -84,18 +85,27 @@ class Shards(Source):
     paths: Sequence[object]
     selection: Selection
     test: object
+    names: Sequence[str]
 
     def site(self, node: int) -> Opener:
         shard, test = self.paths[node], None if node else self.test
-        opener = Site.open if isinstance(shard, str) else partial(_open_rows, node)
-        return partial(opener, shard, self.selection, test)
+        opener = _open_file if isinstance(shard, str) else _open_rows
+        return partial(opener, node, self.names[node], shard, self.selection, test)
 
 
-def _open_rows(node: int, rows: object, selection: Selection, test: object) -> Site:
+def _open_file(node: int, name: str, path: Any, selection: Selection, test: object) -> Site:
+    try:
+        return Site.open(path, selection, test, name=name)
+    except InputError as error:
+        is_gone = "://" not in path and not os.path.exists(path)
+        raise error.without([node] * is_gone) from None
+
+
+def _open_rows(node: int, site_name: str, rows: object, selection: Selection, test: object) -> Site:
     """Rows in memory have no name of their own for the messages."""
     name = f"shards[{node}]"
     try:
-        site = Site.open(rows, selection, test)
+        site = Site.open(rows, selection, test, name=site_name)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     tests = (replace(t, origin=name) if t.origin == site.train.origin else t for t in site.tests)

@@ -212,6 +212,8 @@ class Table:
     weights: Array | None = None
     offsets: Array | None = None
     """Added to each row's linear predictor."""
+    extras: dict[str, Array] = field(default_factory=dict)
+    """Each row's `event`, and numbers that stand for its `strata` and its `cluster`."""
     unit: str = "row"
     notes: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
@@ -271,6 +273,7 @@ class Table:
             columns=_gathered(self.columns, _positions(rows)),
             weights=None if self.weights is None else self.weights[rows],
             offsets=None if self.offsets is None else self.offsets[rows],
+            extras={name: values[rows] for name, values in self.extras.items()},
             items=None if self.items is None else self.items.take(rows),
             files=None if self.files is None else self.files[rows],
             levels=None if self.levels is None else self.levels[rows],
@@ -304,7 +307,7 @@ class Table:
             self.targets,
             self.lines if self.items else None,
         ]
-        arrays.append(self.offsets)
+        arrays += [self.offsets, *self.extras.values()]
         if sparse.issparse(self.matrix):
             A: Matrix = self.matrix
             arrays += [A.data, A.indices.astype(np.int64), A.indptr.astype(np.int64)]

@@ -28,6 +28,8 @@ class References(NamedTuple):
 
 def references(schema: Schema, given: Mapping[str, str], by_default: bool) -> References:
     """Those `given`, and with `by_default` the first value of everything else."""
+    if schema.raw is not schema:  # a design has left its references out already
+        return references(schema.raw, given, by_default)._replace(columns={})
     target, listed = schema.target or "class", dict(schema.categories)
     if schema.classes:
         listed[target] = schema.classes
@@ -58,7 +60,9 @@ class Terms:
     def __init__(self, encoder: Encoder, reference: Mapping[str, int]) -> None:
         has_intercept, last = not encoder.through_origin, encoder.schema.width
         if not has_intercept:
-            encoder = replace(encoder.with_constant, fill=0 * encoder.fill)
+            encoder = replace(
+                encoder.with_constant, fill=0 * encoder.fill, centre=0 * encoder.centre
+            )
         schema = encoder.schema
         numeric = _numeric_names(schema)
         count = len(numeric)
@@ -68,6 +72,7 @@ class Terms:
         own = _units(np.arange(count), last + 1)
         names = ["intercept", *(name + " (column)" * (name == "intercept") for name in numeric)]
         designs, from_z, bases = [one, own], [own], []
+        groups = ["intercept", *(schema.term_of.values() or numeric)]
         places = {fold(name): place for place, name in enumerate(schema.order)}
         ranks = [-1, *([places.get(fold(name), 0) for name in numeric] if places else [0] * count)]
         for column, start in schema.starts.items():
@@ -86,12 +91,15 @@ class Terms:
                     names.append(f"{column}=(empty)")
                     designs.append(one - _row(features, 1, last + 1))
                     from_z.append(_row([start + base], -1, last + 1))
+            groups += [column] * (len(names) - len(groups))
             ranks += [places.get(fold(column), 0)] * (len(names) - len(ranks))
         constant = np.r_[self.centre[:count], np.ones(len(bases)), encoder.constant]
         from_z.insert(0, _row(np.r_[:count, bases, last], constant, last + 1))
 
         order = np.argsort(ranks, kind="stable")
         self.names: list[str] = list(map(names.__getitem__, order.tolist()))
+        self.groups: list[str] = list(map(groups.__getitem__, order.tolist()))
+        """For each, the column or the formula's term that it comes from."""
         self.design = sparse.vstack(designs, "csr")[order].T
         self.from_z = sparse.vstack(from_z, "csr")[order]
         numbers = np.where(order <= count, order - 1, -1)
@@ -100,7 +108,7 @@ class Terms:
         shift.resize(len(names), len(names))
         self.to_units = sparse.csr_array(sparse.diags_array(1 / scale) + shift)
         if not has_intercept:
-            self.names, self.centre = self.names[1:], self.centre[:-1]
+            self.names, self.groups, self.centre = self.names[1:], self.groups[1:], self.centre[:-1]
             self.design, self.from_z = self.design.tocsr()[:-1, 1:], self.from_z[1:, :-1]
             self.to_units = self.to_units[1:, 1:]
 

@@ -40,10 +40,13 @@ class Tested(NamedTuple):
     """The only score, or the log-odds of the second class against the first."""
     correct: Array
     """1 or 0; and -1 for a row that the loss ignores."""
+    pairs: Array
+    concordant: Array
+    """Of times to an event: the pairs whose order is known, and those that the scores get right."""
 
     @classmethod
     def zeros(cls, rows: int) -> "Tested":
-        return cls(*np.zeros((4, rows)))
+        return cls(*np.zeros((6, rows)))
 
 
 class Gradients(Protocol):

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.formula.design import Designed
 from pushsaga_ray.errors import some
 from pushsaga_ray.inference.coefficients import Layout, Row, why_no_table
 from pushsaga_ray.inference.queries import OfSums
 from pushsaga_ray.inference.standard_errors import MOST_BYTES, MOST_PARAMETERS, StandardErrors
 from pushsaga_ray.inference.sums import Fit, NodeSums
+from pushsaga_ray.inference.survival import concordance, proportional_hazards
 from pushsaga_ray.models.cost import Cost
-from pushsaga_ray.models.families import GAUSSIAN, POISSON, Numbers
+from pushsaga_ray.models.families import GAUSSIAN, HAZARD, POISSON, Numbers
 from pushsaga_ray.node.held_out import KEYS, held_out_figures
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.workers import ActorLost
@@ -41,6 +43,7 @@ class Assessment:
         self.notes: list[str] = []
         self.rows: list[Row] = []
         self._table: Row | None = None
+        self.covariance: Array | None = None
         if status == "diverged":
             return
         is_linear = why_no_table(problem.is_convex, problem.data.encoder) is None
@@ -78,7 +81,7 @@ class Assessment:
         layout = self._layout = Layout(encoder, problem.inference.reference, problem.is_penalized)
         self.rows = layout.rows(layout.estimates(self._z))
         schema, (columns, base) = encoder.schema, layout.references
-        ratio = "rate ratio" if self._problem.family is POISSON else None
+        ratio = {id(POISSON): "rate ratio", id(HAZARD): "hazard ratio"}.get(id(problem.family))
         outcome = schema.target or "the label"
         if schema.shares:
             ratio, outcome = "odds ratio", f"{outcome}, a share of successes"
@@ -91,11 +94,19 @@ class Assessment:
             "ratio": ratio,
             "references": [f"{name}={schema.categories[name][i]}" for name, i in columns.items()],
         }
+        if isinstance(schema, Designed):
+            factors = (f for f in schema.design["factors"].values() if "column" in f)
+            self._table["references"] = [
+                *dict.fromkeys(f"{f['column']}={f['columns'][f['reference']]}" for f in factors)
+            ]
 
     def _test(self) -> None:
         classes = len(self._problem.data.encoder.schema.classes or ())
         pooled, sites = held_out_figures(self._network, self._z)
         self._figures |= {key: pooled.get(key) for key in KEYS}
+        if name := self._problem.inference.test_file:
+            self._figures |= {"test_file": name, "test_rows": pooled["test_rows"]}
+            sites = [dict.fromkeys(figures) | {"test_rows": 0} for figures in sites]
         for site, figures in zip(self._sites, sites, strict=True):
             site |= figures
         if classes == 2 and (least := self._problem.min_cell):
@@ -117,6 +128,7 @@ class Assessment:
             "null_deviance": weight * self._null_deviance(),
             "dispersion": None if problem.family and problem.family.scaled else 1.0,
         }
+        self._count()
         if problem.is_penalized:
             self.notes.append(_PENALIZED)
         elif size > MOST_PARAMETERS or 8 * len(parts) * size**2 > MOST_BYTES:
@@ -130,10 +142,39 @@ class Assessment:
             self._figures["dispersion"] = errors.dispersion
             self.notes += errors.notes
             if errors.information is not None:
-                self._figures["aic"] = self._aic(fit, errors)
+                self._add_tests(fit, errors)
                 self.notes += self._cautions(errors)
                 for site, share in zip(self._sites, errors.information, strict=True):
                     site["information"] = share
+
+    def _count(self) -> None:
+        """The events and the rows left out, for a study's report."""
+        problem, censuses = self._problem, self._problem.data.censuses
+        if not censuses:
+            return
+        left_out = [census.left_out for census in censuses]
+        self._figures["rows_left_out"] = None if None in left_out else sum(filter(None, left_out))
+        self._figures["rows_digest"] = f"{sum(census.digest for census in censuses) % 2**64:016x}"
+        for site, count in zip(self._sites, left_out if len(censuses) > 1 else (), strict=False):
+            site["left_out"] = count
+        if problem.family is HAZARD:
+            self._figures["concordance"] = concordance(self._network, self._z)
+        if problem.family is HAZARD or len(problem.data.encoder.schema.classes or ()) == 2:
+            is_first = self._layout.references.label == 1 if self._table else False
+            for site, count in zip(
+                self._sites, self._network.ask(OfSums(NodeSums.events)), strict=True
+            ):
+                site["events"] = site["rows"] - count if is_first else count
+
+    def _add_tests(self, fit: Fit, errors: StandardErrors) -> None:
+        aic, self.covariance = self._aic(fit, errors), errors.covariance
+        self._figures |= {"aic": aic, "parameters": errors.parameters, "clusters": errors.clusters}
+        self._figures["log_likelihood"] = None if aic is None else errors.parameters - aic / 2
+        assert self._table is not None
+        self._table["joint_tests"] = errors.joint_tests()
+        if self._problem.family is HAZARD:
+            found = proportional_hazards(self._network, self._z, *errors.directions())
+            self._table["proportional_hazards"] = found
 
     def _aic(self, fit: Fit, errors: StandardErrors) -> float | None:
         """A dispersion is not counted as a parameter. That of a user's family has no likelihood."""

@@ -10,6 +10,7 @@ from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.data.folds import Folds
 from pushsaga_ray.data.site import Description
 from pushsaga_ray.errors import InputError
+from pushsaga_ray.inference.calibration import Calibrate
 from pushsaga_ray.node.held_out import KEYS, held_out_figures
 from pushsaga_ray.node.job import Job
 from pushsaga_ray.node.network import Network
@@ -75,11 +76,19 @@ def _fit(network: Network, job: Job) -> tuple[Array, Json]:
         while driver.status is None:
             driver.train_epoch()
         z = network.mean()
-        ended.append((z, {} if driver.status == "diverged" else held_out_figures(network, z)[0]))
+        found = {} if driver.status == "diverged" else held_out_figures(network, z)[0]
+        found = {name: value if math.isfinite(value) else None for name, value in found.items()}
+        if found.get("test_auc") is not None and network.problem.data.idle is not None:
+            for figures in network.call(Calibrate()):
+                found |= figures
+        ended.append((z, found))
 
     while not driver.guarded(train):
         pass
     (z, figures), row = ended[-1], driver.progress.history[-1]
-    known = {name: value if math.isfinite(value) else None for name, value in figures.items()}
     costs = {name: dict(row)[name] for name in ("epoch", "round", "bytes_sent", "seconds")}
-    return z, known | {"status": driver.status, **costs, "step_size": driver.controller.state.step}
+    return z, figures | {
+        "status": driver.status,
+        **costs,
+        "step_size": driver.controller.state.step,
+    }

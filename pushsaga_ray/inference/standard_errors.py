@@ -7,8 +7,10 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.errors import some
+from pushsaga_ray.inference.clusters import cluster_scatter
 from pushsaga_ray.inference.coefficients import Layout, Row
 from pushsaga_ray.inference.covariance import Inverse, basis, inverse
+from pushsaga_ray.inference.joint import chi_square, members
 from pushsaga_ray.inference.queries import OfSums
 from pushsaga_ray.inference.sums import Fit, NodeSums
 from pushsaga_ray.models.eigen import eigen
@@ -25,6 +27,7 @@ class StandardErrors:
 
     def __init__(self, network: Network, layout: Layout, z: Array, fit: Fit) -> None:
         problem = self._problem = network.problem
+        self._network = network
         self._layout, self._ask, self._z, self._fit = layout, network.ask, z, fit
         self.notes: list[str] = []
         terms, classes = layout.terms, len(layout.outputs)
@@ -47,6 +50,9 @@ class StandardErrors:
         self._is_scaled = problem.family is not None and problem.family.scaled
         self.information: list[float] | None = None
         """Each node's share of it: the sum of its rows' leverages, over the number of terms."""
+        self.covariance = np.full((len(self._kept),) * 2, np.nan)
+        """Of the table's rows."""
+        self.clusters: int | None = None
 
     @property
     def pearson(self) -> float:
@@ -61,18 +67,43 @@ class StandardErrors:
     def rows(self, lacks_optimum: bool) -> list[Row]:
         """Also fills in `notes` and `information`."""
         self._name_collinear()
-        estimates, errors = np.full((2, len(self._kept)), np.nan)
+        estimates = self._estimates = np.full(len(self._kept), np.nan)
         estimates[self._kept] = self._to_units @ self._coefficients
-        errors[self._kept] = self._errors(lacks_optimum)
-        is_t = self._is_scaled and not self._problem.inference.is_robust
-        return self._layout.rows(estimates, errors, max(self._freedom, 0) * is_t)
+        self.covariance[np.ix_(self._kept, self._kept)] = self._covariance(lacks_optimum)
+        errors = np.sqrt(np.diag(self.covariance).clip(0))
+        return self._layout.rows(estimates, errors, self._freedom_of_tests)
+
+    def joint_tests(self) -> list[Row]:
+        """Wald's, for each term with several rows in the table, over those with an estimate."""
+        groups, tests = self._layout.terms.groups * len(self._layout.outputs), []
+        for term, rows in members(groups).items():
+            if (
+                len(rows) > 1
+                and term != "intercept"
+                and (own := [i for i in rows if self._kept[i]])
+            ):
+                covariance = self.covariance[np.ix_(own, own)]
+                tests.append(
+                    {"term": term}
+                    | chi_square(self._estimates[own], covariance, self._freedom_of_tests)
+                )
+        return tests
+
+    def directions(self) -> tuple[Array, list[str]]:
+        """In z, of the terms that have an estimate; and their groups."""
+        return self._design, np.array(self._layout.terms.groups)[self._basis.kept].tolist()
+
+    @property
+    def _freedom_of_tests(self) -> int:
+        """0 for the normal distribution."""
+        return max(self._freedom, 0) * (self._is_scaled and not self._problem.inference.is_robust)
 
     def _root(self, H: Array, along: Callable[[NodeSums, Array], Array]) -> Array:
         return eigen(
             H, lambda V: np.sum(self._ask(OfSums(along, V)), axis=0), self._problem.dtype
         ).root()
 
-    def _errors(self, lacks_optimum: bool) -> Array | float:
+    def _covariance(self, lacks_optimum: bool) -> Array | float:
         problem, design = self._problem, self._design
         flat = 1e-8 if lacks_optimum or problem.classifies else 1e-14
         root = self._root(np.sum(self._hessians, axis=0), NodeSums.hessian_along) @ design
@@ -94,12 +125,14 @@ class StandardErrors:
         if not math.isclose(sum(traces), lifted.shape[1], rel_tol=1e-8):  # nearly collinear terms
             traces = [np.trace(H) for H in self._ask(OfSums(NodeSums.hessian_along, lifted))]
         self.information = [trace / lifted.shape[1] for trace in traces]
-        if problem.inference.is_robust:
-            scatter = sum(self._ask(OfSums(NodeSums.gradient_scatter, self._z, lifted)))
-            variances = np.sum(spread @ scatter * spread, axis=1)
+        if problem.inference.cluster:
+            scatter, self.clusters, notes = cluster_scatter(self._network, self._z, lifted)
+            self.notes += notes
+        elif problem.inference.is_robust:
+            scatter = np.sum(self._ask(OfSums(NodeSums.gradient_scatter, self._z, lifted)), axis=0)
         else:
-            variances = np.sum(spread**2, axis=1) * self.dispersion / problem.data.weight
-        return np.where(unbounded, np.nan, np.sqrt(variances.clip(0)))
+            scatter = np.eye(lifted.shape[1]) * self.dispersion / problem.data.weight
+        return np.where(unbounded[:, None] | unbounded, np.nan, spread @ scatter @ spread.T)
 
     def _obstacle(self, inverted: Inverse, unbounded: Array, lacks_optimum: bool) -> str | None:
         """Why no term has a standard error."""
@@ -129,9 +162,10 @@ class StandardErrors:
     def _name_collinear(self) -> None:
         names, (kept, _, shares) = np.array(self._layout.terms.names), self._basis
         sizes, found = self._sizes, []
+        constant = "intercept" if self._problem.backend.is_sum_of_rows else "the strata"
         for j in np.flatnonzero(~kept):
             others = names[kept][np.abs(shares[:, j]) * sizes[kept] > 1e-5 * sizes[j]].tolist()
-            found.append(f"{names[j]} (with {some(others or ['intercept'])})")
+            found.append(f"{names[j]} (with {some(others or [constant])})")
         if found:
             self.notes.append(
                 f"Collinear, and so without an estimate: {some(found, 10)}. The other estimates "

@@ -31,6 +31,7 @@ class NodeSums:
     train: Cost
     score: Callable[[Array, Matrix], Array]
     classifies: bool
+    clusters: Array | None = None
 
     def fit(self, z: Array, in_full: bool = True) -> Fit:
         """Unless `in_full`, Pearson's χ² and the likelihood are left at 0."""
@@ -67,12 +68,37 @@ class NodeSums:
 
     def gradient_scatter(self, z: Array, V: Array) -> Array:
         """Σ ggᵀ over the rows' weighted gradients along V: the filling of the sandwich."""
-        total, by_output = np.zeros((V.shape[1],) * 2), np.split(V, self.train.outputs)
+        return np.asarray(sum(g.T @ g for g in self._row_gradients(z, V)))
+
+    def cluster_digests(self) -> Array:
+        assert self.clusters is not None
+        return np.unique(self.clusters)
+
+    def cluster_scatter(self, z: Array, V: Array, shared: Array) -> tuple[int, Array, Array]:
+        """A cluster's gradient is the sum of its rows'. Of the clusters that are only here: their
+        number, and their Σ ggᵀ. And this node's part of the gradient of each `shared` one.
+        """
+        assert self.clusters is not None
+        digests, index = np.unique(self.clusters, return_inverse=True)
+        sums, done = np.zeros((len(digests), V.shape[1])), 0
+        for gradients in self._row_gradients(z, V):
+            np.add.at(sums, index[done : done + len(gradients)], gradients)
+            done += len(gradients)
+        is_shared, parts = np.isin(digests, shared), np.zeros((len(shared), V.shape[1]))
+        parts[np.searchsorted(shared, digests[is_shared])] = sums[is_shared]
+        return int(np.sum(~is_shared)), sums[~is_shared].T @ sums[~is_shared], parts
+
+    def events(self) -> int:
+        """The rows of the second of two classes."""
+        return int(np.count_nonzero(self.train.labels))
+
+    def _row_gradients(self, z: Array, V: Array) -> Iterator[Array]:
+        by_output = np.split(V, self.train.outputs)
         for part in _parts(self.train, dense=True):
             slopes = part.weights * part.losses(part.scores(z))[1]
-            gradients = sum(slopes[:, [c]] * (part.A @ own) for c, own in enumerate(by_output))
-            total += np.transpose(gradients) @ gradients
-        return total
+            yield np.asarray(
+                sum(slopes[:, [c]] * (part.A @ own) for c, own in enumerate(by_output))
+            )
 
     def _by_class(self) -> Cost | None:
         """A row for each class, if an intercept alone cannot tell its rows apart."""

@@ -47,8 +47,10 @@ class GradientCall:
 class MethodRounds:
     """`state` is only where gradients are taken: at x, with y = 1, into g."""
 
+    exchanges: float
+
     def __init__(self, method: Method, setting: Setting) -> None:
-        mixer, size, dtype, _, self._mu = setting
+        mixer, size, dtype, _, self._mu, _ = setting
         self._method, self._mixer = copy.deepcopy(method), mixer
         self.state = State.zeros(len(mixer.nodes), 0, size, dtype, tracking=False)
         self.estimates = np.zeros(len(mixer.nodes))

@@ -16,6 +16,7 @@ from pushsaga_ray.methods.direction import Direction
 from pushsaga_ray.methods.rounds import Setting
 from pushsaga_ray.methods.sleep import Resting
 from pushsaga_ray.mixing.exchange import Exchanges
+from pushsaga_ray.mixing.local_steps import LocalSteps
 from pushsaga_ray.mixing.mixer import Mixer
 
 
@@ -24,7 +25,7 @@ def run_round(
     alpha: float,
     order: str,
     state: State,
-    B: Mixer,
+    B: Mixer | LocalSteps,
     estimate: Callable[[int], None],
     direction: Direction,
 ) -> Exchanges:
@@ -58,15 +59,16 @@ class FusedRounds:
     """Runs that round on a block, as `MethodRounds` runs a method's own."""
 
     def __init__(self, tracking: bool, setting: Setting) -> None:
-        mixer, size, dtype, order, _ = setting
-        self._order, self._mixer = order, mixer
+        mixer, size, dtype, order, _, steps = setting
+        self._order, self._may_sleep = order, mixer.links.node_use < 1
+        self._mixer = mixer if steps == 1 else LocalSteps(mixer, steps)
         self.state = State.zeros(len(mixer.nodes), mixer.ghosts, size, dtype, tracking)
-        self.exchanges = 2 if order == "atc" and tracking else 1
+        self.exchanges = (2 if order == "atc" and tracking else 1) / steps
         self.estimates = np.zeros(len(mixer.nodes))
 
     def attach(self, gradients: Gradients, direction: Direction, threads: int) -> None:
-        if self._mixer.links.node_use < 1:
-            direction = Resting(direction, self._mixer.awake, len(self._mixer.nodes))
+        if self._may_sleep:
+            direction = Resting(direction, self._mixer.awake, len(self.estimates))
         self._gradients, self._direction = gradients, direction
         self._mixer.attach(self.state.y, threads, direction.d)
         for name in "xw" if self.state.tracking else "x":
@@ -82,6 +84,8 @@ class FusedRounds:
         state = self.state
         state.x[:], state.y[:], state.w[:], state.g[:] = 0, 1, 0, 0
         state.x[: len(state.g)] = z
+        for array in self._between_exchanges().values():
+            array[:] = 0
         with np.errstate(all="ignore"):
             self._gradients.estimate(k, first=True)
         if w is not None and state.tracking:
@@ -104,7 +108,14 @@ class FusedRounds:
         return {name: state[name][: len(self.state.g)] for name in names}
 
     def memory(self) -> dict[str, list[Array]]:
-        return {name: list(rows) for name, rows in self.variables().items()}
+        return {
+            name: list(rows)
+            for name, rows in (self.variables() | self._between_exchanges()).items()
+        }
+
+    def _between_exchanges(self) -> dict[str, Array]:
+        mixer = self._mixer
+        return {"s": mixer.mean[: len(self.estimates)]} if isinstance(mixer, LocalSteps) else {}
 
     def make_room(self, saved: Mapping[int, dict[str, Array]]) -> None:
         """Its state always has the same arrays."""

@@ -18,11 +18,12 @@ class Setting(NamedTuple):
     dtype: str
     order: Order
     mu: float
+    local_steps: int = 1
 
 
 class Rounds(Protocol):
     state: State
-    exchanges: int
+    exchanges: float
     """In a round, as far as is known beforehand."""
     estimates: Array
     """How many gradient estimates each node has made."""

@@ -74,9 +74,10 @@ class CompressedMixer(Mixer):
         phase = k % self.graph.period
         copies = {id(v): self._copies[id(v)][phase] for v in arrays if id(v) in self._copies}
         if restored := [c.rows for c in copies.values() if c.has_begun[0, 0] > c.knows_ghosts]:
-            counted = self.bytes_sent  # which a resume must not change
+            counted = self.take_sent()  # which a resume must not change
             yield from super().exchange(k, *restored)
-            self.bytes_sent = counted
+            self.take_sent()
+            self._bytes = counted
         messages = [copies[id(v)].message() if id(v) in copies else [v] for v in arrays]
         yield from super().exchange(k, *(part for message in messages for part in message))
         for copy in copies.values():

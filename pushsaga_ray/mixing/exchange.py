@@ -20,7 +20,7 @@ class Wiring(NamedTuple):
     senders: list[int]
     receiver_groups: list[list[int]]
     """The receivers, grouped so that those in a group get the same message."""
-    exchanges: int = 1
+    exchanges: float = 1
     """In a round, as far as is known beforehand. A method may make more or fewer."""
 
 
@@ -28,7 +28,9 @@ class Carrier(Protocol):
     """What makes a block's messages: a mixer, or a relay."""
 
     wiring: Wiring
-    bytes_sent: int
+
+    def take_sent(self) -> Array:
+        """The bytes that each node has sent since the last call."""
 
     def memory(self) -> dict[str, list[Array]]:
         """What a checkpoint must hold for each node."""

@@ -20,7 +20,8 @@ class RoundPlan(NamedTuple):
     """Of all the graph's edges."""
     sent_rows: list[Array]
     heard_rows: list[Array]
-    used_links: int
+    used_links: Array
+    """How many lead out of each of the block's nodes."""
     matrices: dict[Weights, Sparse]
     """Those that were needed before."""
     exchanges: dict[tuple[int, ...], Exchange]
@@ -35,7 +36,7 @@ class Mixer:
     """
 
     def __init__(self, links: Links, owner: Array, block: int) -> None:
-        self.links, self.bytes_sent = links, 0
+        self.links = links
         graph = self.graph = links.graph
         self.nodes = np.flatnonzero(owner == block)
         self.row = np.full(graph.nodes, -1)
@@ -56,6 +57,20 @@ class Mixer:
         self.edges_to = [edges for edges, _ in groups.values()]
         self.wiring = Wiring(senders, [blocks for _, blocks in groups.values()])
         self.ghosts = self._place_ghosts()
+        self._bytes, self._widths = np.zeros(len(self.nodes), int), [0] * graph.period
+        """Each node's bytes; and those on a link of each graph of the period, not yet added."""
+
+    def take_sent(self) -> Array:
+        """The bytes that each node has sent since the last call."""
+        cycle = zip(self._widths, self._cycle, strict=False)
+        sent = self._bytes + sum(width * plan.used_links for width, plan in cycle)
+        self._bytes, self._widths = 0 * sent, [0] * len(self._widths)
+        return np.asarray(sent)
+
+    def _links_from(self, is_used: Array) -> Array:
+        """From a mask of the block's out-edges, the number for each node."""
+        senders = self.row[self.graph.sources[self.outgoing[is_used]]]
+        return np.bincount(senders, minlength=len(self.nodes))
 
     def _place_ghosts(self) -> int:
         """Give each in-edge the row that it reads, and return the number of ghost rows."""
@@ -92,7 +107,10 @@ class Mixer:
             self._now = self._plan(k) if opens else self._cycle[k % len(self._cycle)]
         plan = self._now
         for v in arrays:
-            self.bytes_sent += plan.used_links * v.strides[0]
+            if self._cycle:
+                self._widths[k % len(self._cycle)] += v.strides[0]
+            else:
+                self._bytes += plan.used_links * v.strides[0]
         if plan.sent_rows:
             exchange = _exchange(plan, arrays)
             if first_descend:
@@ -137,7 +155,7 @@ class Mixer:
 
         sent, heard = ([rows(e) for e in group] for group in (self.edges_to, self.edges_from))
         return RoundPlan(
-            weights, sent, heard, int(np.count_nonzero(weights[self.outgoing])), {}, {}
+            weights, sent, heard, self._links_from(weights[self.outgoing] != 0), {}, {}
         )
 
     def _opens(self, arrays: Sequence[Array]) -> bool:

@@ -33,7 +33,7 @@ class Delivery(NamedTuple):
 
 class Relay:
     def __init__(self, links: Links, owner: Array, block: int) -> None:
-        self.bytes_sent, self._owner, self._block = 0, owner, block
+        self._sent, self._owner, self._block = np.zeros(len(owner), int), owner, block
         edges = np.r_[links.trees.down.edges, links.trees.up.edges]
         origin, destination = owner[links.graph.sources[edges]], owner[links.graph.targets[edges]]
         senders = np.setdiff1d(origin[destination == block], [block]).tolist()
@@ -52,6 +52,10 @@ class Relay:
             )
         return deliveries
 
+    def take_sent(self) -> Array:
+        sent, self._sent = self._sent[self._owner == self._block], 0 * self._sent
+        return np.asarray(sent)
+
     def memory(self) -> dict[str, list[Array]]:
         """The links remember nothing."""
         return {}
@@ -62,8 +66,7 @@ class Relay:
         """A message from another block is empty until the exchange has been served."""
         tree, own, deliveries = load.tree, self._block, []
         origin, destination = self._owner[tree.senders], self._owner[tree.receivers]
-        sent = np.count_nonzero(load.sent & (origin == own))
-        self.bytes_sent += int(sent) * load.size * np.dtype(load.dtype).itemsize
+        np.add.at(self._sent, tree.senders[load.sent], load.size * np.dtype(load.dtype).itemsize)
         ours = load.heard & ((origin == own) | (destination == own))
         ends = (v[ours].tolist() for v in (tree.senders, tree.receivers, origin, destination))
         for sender, receiver, start, end in zip(*ends, strict=True):

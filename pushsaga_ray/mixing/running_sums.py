@@ -76,7 +76,7 @@ class RunningSumMixer(Mixer):
         for v, sent in zip(arrays, sums, strict=True):
             alpha = first_descend if v is arrays[0] else 0.0
             _push(sent, v, self._pushers, self._shares, self._d if alpha else v, alpha)
-            self.bytes_sent += int(self._used[self.outgoing].sum()) * 2 * v.strides[0]
+            self._bytes += self._links_from(self._used[self.outgoing]) * 2 * v.strides[0]
         self._receive(arrays, sums, self._inside, self._out_slot[self._inside])
         if self.edges_to:
             slots = [self._out_slot[edges[self._used[edges]]] for edges in self.edges_to]

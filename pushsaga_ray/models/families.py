@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -125,5 +125,7 @@ POISSON = Family(
     mean=np.exp,
     least=0,
 )
+HAZARD = replace(POISSON)
+"""Of a Cox model, whose scores are the logarithms of hazard ratios. Its loss is in `survival/`."""
 FAMILIES = {"ridge": GAUSSIAN, "poisson": POISSON}
 """The regressions, by their names as `model`."""

@@ -1,6 +1,7 @@
 """The interface of a backend: all that depends on the kind of model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
 from pushsaga_ray.arrays import Array, Matrix
@@ -8,6 +9,7 @@ from pushsaga_ray.data.site import Description
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.gradients.interface import Estimator, Gradients, Tested
 from pushsaga_ray.gradients.state import State
+from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.models.families import Family
 
 if TYPE_CHECKING:
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from pushsaga_ray.models.rows import Shards
     from pushsaga_ray.node.block import Block
     from pushsaga_ray.node.network import Network
+    from pushsaga_ray.node.problem import Problem
     from pushsaga_ray.node.rows import Encoded
 
 
@@ -59,6 +62,8 @@ class Backend(ABC):
     """Whether a row's loss is a fixed function of z, with no randomness and no other state."""
     is_loss = True
     """Whether the objective has a floor near 0, so that a rise can be judged by its first value."""
+    is_sum_of_rows = True
+    """Whether a node's cost has a term for each row, which depends on no other."""
     least_to_train = least_to_predict = 1
     """The rows of a batch."""
     loss_divisor = 1.0
@@ -76,6 +81,18 @@ class Backend(ABC):
     @abstractmethod
     def numbers_kept(self, rows: Array, batches: Array) -> tuple[int, int]:
         """By all nodes: in their SAGA tables, and in any case."""
+
+    def cost(
+        self,
+        problem: "Problem",
+        A: Matrix,
+        labels: Array,
+        weights: Array,
+        offsets: Array | None,
+        extras: Mapping[str, Array],
+    ) -> Cost:
+        """Of a linear model, on one node's rows."""
+        return Cost(self.family, self.model.outputs, A, labels, weights, offsets)
 
     def encode(self, block: "Block") -> "tuple[Encoded, Encoded | None] | None":
         """The block's training and test rows, unless they are its tables, encoded as usual."""

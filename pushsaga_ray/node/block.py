@@ -4,7 +4,9 @@ This is the node code of every placement. It knows nothing of Ray: an actor wrap
 `--actors none` calls it directly. What the driver asks of it is in `queries.py`.
 """
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -20,7 +22,7 @@ from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import Exchanges, Wiring
 from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.node.problem import Problem
-from pushsaga_ray.node.rows import encode_test, encode_train
+from pushsaga_ray.node.rows import encode_test, encode_train, extras_of
 
 T_co = TypeVar("T_co", covariant=True)
 NodeState = dict[str, Array]
@@ -34,9 +36,17 @@ class Message(Protocol[T_co]):
 class Block:
     tested: Tested
     """The test rows, at the point that they were last tested at."""
+    seconds = 0.0
+    """Spent computing, and not waiting for messages or for the driver, since the last tally."""
 
     def answer(self, message: Message[T_co]) -> T_co:
         return message.run(self)
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - began
 
     def open(self, sites: Sequence[Opener], threads: int = 1) -> None:
         self.sites: list[Site] = []  # Any earlier ones go first, for their memory.
@@ -49,6 +59,7 @@ class Block:
         self._lacks_table, self.nodes = False, np.flatnonzero(owner == number)
         if self.sites:
             self._costs: list[Cost] = []
+            self.extras, self.test_extras = extras_of(problem, self.sites)
             self.train, self.test = problem.backend.encode(self) or (
                 encode_train(problem, self.nodes, self.sites, threads),
                 encode_test(problem, self.nodes, self.sites, threads),
@@ -67,8 +78,10 @@ class Block:
         """Each node's. Those of all nodes add up to F, without its penalty."""
         problem, n = self.problem, self.problem.graph.nodes
         self._costs = self._costs or [
-            Cost(problem.family, problem.model.outputs, A, y, weights / (n * len(y)), offsets)
-            for A, y, weights, offsets in self.train.by_node()
+            problem.backend.cost(problem, A, y, weights / (n * len(y)), offsets, extras)
+            for (A, y, weights, offsets), extras in zip(
+                self.train.by_node(), self.extras, strict=True
+            )
         ]
         return self._costs
 
@@ -90,10 +103,15 @@ class Block:
         if self._lacks_table:
             self._lacks_table = False
             self.method.refill()
+        began = time.perf_counter()
         for k in range(first, end):
-            yield from self.method.round(k, schedule.at(k))
+            for exchange in self.method.round(k, schedule.at(k)):
+                self.seconds += time.perf_counter() - began
+                yield exchange
+                began = time.perf_counter()
             if self.problem.record:
                 self.record()
+        self.seconds += time.perf_counter() - began
 
     def record(self) -> None:
         variables = self.method.variables() | {"z": self.z}

@@ -16,5 +16,7 @@ def by_gossip(block: "Block", owner: Array, number: int) -> tuple[Mixer, Rounds]
     problem, links = block.problem, block.problem.links
     kind = RunningSumMixer if links.needs_sums else CompressedMixer if links.compressor else Mixer
     mixer = kind(links, owner, number)
-    setting = Setting(mixer, problem.model.size, problem.dtype, problem.order, problem.mu)
+    setting = Setting(
+        mixer, problem.model.size, problem.dtype, problem.order, problem.mu, problem.local_steps
+    )
     return mixer, problem.method.make_rounds(setting)

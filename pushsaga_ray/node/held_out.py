@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pushsaga_ray.node.network import Network
 
 BINS = 1024
-KEYS = ("test_loss", "test_rmse", "test_r2", "test_auc")
+KEYS = ("test_loss", "test_rmse", "test_r2", "test_auc", "test_concordance")
 
 
 class HeldOut(NamedTuple):
@@ -30,6 +30,8 @@ class HeldOut(NamedTuple):
     total: float
     scatter: float
     """The sum, and the sum of squares about its mean, of the target; or else of the log-odds."""
+    pairs: float
+    concordant: float
 
 
 class Ranking(NamedTuple):
@@ -85,7 +87,7 @@ class _Sums(Query[HeldOut, Array]):
     @np.errstate(all="ignore")
     def run(self, block: Block) -> list[HeldOut]:
         if block.test is None:
-            return [HeldOut(0, 0, 0, 0, 0, 0, 0)] * len(block.nodes)
+            return [HeldOut._make([0] * len(HeldOut._fields))] * len(block.nodes)
         found = block.tested = tested(block, self.z)
         family, labels, nodes = block.problem.family, block.test.shards.labels, _nodes(block)
 
@@ -95,6 +97,8 @@ class _Sums(Query[HeldOut, Array]):
         weights, losses, errors = found.weights, found.losses, np.zeros(len(labels))
         if block.problem.data.encoder.schema.classes:
             values = np.where(weights > 0, found.scores.clip(-20, 20), 0)
+        elif not block.problem.backend.is_sum_of_rows:
+            values, errors = errors, errors + np.nan
         else:
             values, errors = (
                 labels,
@@ -105,7 +109,12 @@ class _Sums(Query[HeldOut, Array]):
         about = values - np.nan_to_num(total / weight)[nodes]
         counts = by_node(found.correct >= 0), by_node(found.correct > 0)
         rest = by_node(losses), by_node(weights * errors**2), total, by_node(weights * about**2)
-        return [HeldOut(*row) for row in np.column_stack([*counts, weight, *rest]).tolist()]
+        return [
+            HeldOut(*row)
+            for row in np.column_stack(
+                [*counts, weight, *rest, by_node(found.pairs), by_node(found.concordant)]
+            ).tolist()
+        ]
 
     def reduce(self, answers: list[HeldOut]) -> Array:
         return np.array(answers, float)
@@ -187,6 +196,8 @@ def _figures(sums: HeldOut, classes: int) -> Json:
     figures = {"test_rows": int(sums.rows), "test_loss": sums.loss / weight}
     if classes:
         return figures | {"test_accuracy": sums.correct / rows}
+    if sums.pairs:
+        return figures | {"test_concordance": sums.concordant / sums.pairs}
     varies = sums.scatter > 1e-28 * sums.total * sums.total / weight
     return figures | {
         "test_rmse": math.sqrt(sums.squared_error / weight),

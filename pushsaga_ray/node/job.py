@@ -36,7 +36,7 @@ class Job:
 
     def pooled_optimum(self, problem: "Problem") -> Minimum | None:
         """F*, solved once for each objective on a pool."""
-        if not isinstance(self.source, Dealt):
+        if not (isinstance(self.source, Dealt) and problem.backend.is_sum_of_rows):
             return None
         pool, parts = self.source.pool, self.source.parts
         weights = pool.weights / pool.weights.sum()

@@ -32,7 +32,7 @@ from pushsaga_ray.node.queries import (
     R,
     T,
 )
-from pushsaga_ray.node.workers import Launcher, LocalWorkers, WorkerPool
+from pushsaga_ray.node.workers import Launcher, LocalWorkers, Move, WorkerPool
 from pushsaga_ray.progress import Reporter
 
 
@@ -58,14 +58,16 @@ class Tally(NamedTuple):
 
     points: list[Array]
     """Each node's z, if that was asked for."""
-    bytes_sent: int
+    bytes_sent: Array
     estimates: Array
-    """How many estimates of g each node has made."""
+    seconds: Array
+    """For each node: its bytes, its estimates of g, and the time that it has computed."""
 
 
 class Network(Costs):
     job: Job
     problem: Problem
+    _known: Problem | None
 
     def __init__(self, job: Job, reporter: Reporter, launcher: Launcher) -> None:
         """Check all that can be checked before any worker starts."""
@@ -143,8 +145,17 @@ class Network(Costs):
         return mean_of(self.ask(Points()))
 
     def tally(self, with_points: bool = False) -> Tally:
-        points, sent, estimates = zip(*self.call(Iterates(with_points)), strict=True)
-        return Tally(self.by_node(points), sum(sent), np.array(self.by_node(estimates)))
+        points, *figures = map(self.by_node, zip(*self.call(Iterates(with_points)), strict=True))
+        return Tally(points, *map(np.array, figures))
+
+    def hosts(self) -> list[str]:
+        """Each node's."""
+        pairs = zip(self.workers.hosts(), self.blocks, strict=True)
+        return self.by_node([host] * len(nodes) for host, nodes in pairs)
+
+    def reason_to_move(self, may_spread: bool) -> Move | None:
+        """Each is given once. `may_spread` says that a move would cost no extra checkpoint."""
+        return self._launcher.reason_to_move(self.problem, may_spread)
 
     def note(self, text: str) -> None:
         self._reporter.note(text)
@@ -174,7 +185,7 @@ class Network(Costs):
 
     def _take(self, job: Job) -> None:
         self.job = job
-        self._known: Problem | None = job.known_problem()
+        self._known = job.known_problem()
         self._is_pooled = self._known is not None
         if self._known:
             self.problem = self._known

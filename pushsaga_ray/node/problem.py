@@ -66,6 +66,8 @@ class Problem:
     """The first z if it is given: one for all nodes, or a row for each."""
     is_warm: bool = False
     """Whether `start` comes from an earlier fit, and may be improved upon or passed over."""
+    local_steps: int = 1
+    """The rounds from one exchange to the next."""
     notes: tuple[str, ...] = ()
 
     @property

@@ -72,7 +72,8 @@ class OfCosts(EachNode[T]):
         self._of = Applied(of, args, kw)
 
     def run(self, block: Block) -> list[T]:
-        return each(self._of, block.costs, block.threads)
+        with block.computing():
+            return each(self._of, block.costs, block.threads)
 
 
 class Points(EachNode[Array]):
@@ -114,12 +115,15 @@ class UsePreconditioner(EachNode[Array]):
 class Iterates:
     with_points: bool
 
-    def run(self, block: Block) -> tuple[Array, int, Array]:
-        """Each node's z. Since the last call: the bytes sent, and each node's estimates of g."""
-        sent, block.mixer.bytes_sent = block.mixer.bytes_sent, 0
-        estimates = block.method.estimates.copy()
-        block.method.estimates[:] = 0
-        return block.z if self.with_points else np.zeros((len(estimates), 0)), sent, estimates
+    def run(self, block: Block) -> tuple[Array, Array, Array, Array]:
+        """Each node's z. Since the last call: its bytes sent, its estimates of g, and its seconds.
+
+        The nodes of a block work together, so its time is divided by their rows.
+        """
+        estimates, rows = block.method.estimates.copy(), block.problem.rows[block.nodes]
+        seconds, block.seconds, block.method.estimates[:] = block.seconds, 0.0, 0
+        points = block.z if self.with_points else np.zeros((len(estimates), 0))
+        return points, block.mixer.take_sent(), estimates, seconds * rows / rows.sum()
 
 
 @dataclass
@@ -130,16 +134,23 @@ class Evaluate:
 
     def run(self, block: Block) -> Evaluation:
         z = np.array(self.z, block.state.x.dtype)
-        return block.gradients.evaluate(z, *block.train, self.refill)
+        with block.computing():
+            return block.gradients.evaluate(z, *block.train, self.refill)
 
 
 @dataclass
 class Applied(Generic[T]):
-    """A function with all arguments but its first. Unlike a lambda, it pickles in a few bytes."""
+    """A function with all arguments but its first. Unlike a lambda, it pickles in a few bytes.
+
+    A method is taken from the class of that argument, which may override it.
+    """
 
     of: Callable[..., T]
     args: tuple[object, ...]
     kw: dict[str, object]
 
     def __call__(self, first: object) -> T:
-        return self.of(first, *self.args, **self.kw)
+        of, owner = self.of, getattr(self.of, "__qualname__", "").partition(".")[0]
+        if any(kind.__name__ == owner for kind in type(first).__mro__[1:]):
+            of = getattr(type(first), of.__name__)
+        return of(first, *self.args, **self.kw)

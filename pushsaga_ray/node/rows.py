@@ -57,6 +57,18 @@ def encode_test(
     return Encoded(rows, _shards(problem, nodes, tables, is_test=True))
 
 
+def extras_of(
+    problem: Problem, sites: Sequence[Site]
+) -> tuple[list[dict[str, Array]], dict[str, Array]]:
+    """Of each node's training rows, and of all the block's test rows."""
+    schema = problem.data.encoder.schema
+    tests = [table.extras for site in sites if site.tests for table in site.usable_tests(schema)]
+    joined = {
+        name: np.concatenate([own[name] for own in tests]) for own in tests[:1] for name in own
+    }
+    return [site.train.extras for site in sites], joined
+
+
 def _shards(
     problem: Problem, nodes: Array, tables: Sequence[Sequence[Table]], is_test: bool
 ) -> Shards:

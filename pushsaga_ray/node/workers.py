@@ -1,7 +1,8 @@
 """The blocks of a run as the driver sees them, and the lone block of a run without Ray."""
 
+import socket
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import Wiring
@@ -16,7 +17,18 @@ class ActorLost(Exception):
     """An actor died or hangs. New workers can go on from a checkpoint."""
 
 
+class Move(NamedTuple):
+    """Why a run should save, and start its workers anew."""
+
+    reason: str
+    has_room: bool = True
+    """False if the workers have nowhere to go, so that it can only save."""
+
+
 class WorkerPool(Protocol):
+    def hosts(self) -> list[str]:
+        """Each block's."""
+
     def call(self, messages: Mapping[int, Message[T_co]]) -> list[T_co]:
         """The answers of the blocks given, each to its message."""
 
@@ -48,6 +60,8 @@ class Launcher(Protocol):
 
     def require_room(self, problem: Problem) -> None: ...
 
+    def reason_to_move(self, problem: Problem, may_spread: bool) -> Move | None: ...
+
     def driver_memory(self) -> float: ...
 
     def close(self) -> None: ...
@@ -62,6 +76,9 @@ class LocalWorkers:
 
     def tell(self, message: Message[object]) -> None:
         message.run(self._block)
+
+    def hosts(self) -> list[str]:
+        return [socket.gethostname()]
 
     def settle(self) -> None:
         """It has done everything at once."""

@@ -15,6 +15,11 @@ _FIT = {
     "aic": "AIC",
     "dispersion": "dispersion",
 }
+_FIT_OF_COX = {
+    "concordance": "Concordance",
+    "log_likelihood": "log partial likelihood",
+    "aic": "AIC",
+}
 _TEST = {
     "test_rows": "test rows",
     "test_loss": "loss",
@@ -22,6 +27,7 @@ _TEST = {
     "test_auc": "AUC",
     "test_rmse": "RMSE",
     "test_r2": "R²",
+    "test_concordance": "concordance",
 }
 
 
@@ -34,6 +40,10 @@ def model_text(run: Record) -> str:
     else:
         table = text_table(_shown(run.coefficients, about["ratio"]))
         lines = [_heading(run), "", table, "", _fit(run)]
+    for section in test_sections(run):
+        lines += ["", f"{section.title}:", text_table(section.table[:_MOST_PRINTED])]
+    if folds := _folds(run) if run.config.get("folds") == "sites" else None:
+        lines += ["", "Each site, with the model of the others:", text_table(folds[:_MOST_PRINTED])]
     return "\n".join([*lines, *about["notes"]]).rstrip() + "\n\n"
 
 
@@ -51,20 +61,75 @@ def model_html(run: Record) -> str:
 def model_sections(run: Record) -> list[Section]:
     sites, sections = run.summary.get("sites") or [], []
     if run.summary.get("table") and run.coefficients:
-        sections.append(_model(run))
-    if run.summary.get("test_loss") is not None:
-        whole = run.summary | {"site": "all", "test_rows": sum(s["test_rows"] for s in sites)}
+        sections += [_model(run), *test_sections(run)]
+    if run.summary.get("test_loss") is not None and sites:
+        name, rows = run.summary.get("test_file", "all"), sum(site["test_rows"] for site in sites)
+        whole = {"test_rows": rows} | run.summary | {"site": name}
         tested = [site for site in sites if site["test_rows"]][:_MOST_LISTED]
-        rows = [whole, *tested] if len(tested) > 1 else [whole]
-        text = "On rows that training never saw. The loss is half the mean deviance."
-        sections.append(Section("The test", table=_columns(rows, _TEST), text=[text]))
-    if found := run.summary.get("validation"):
-        folds = [fold | {"site": fold["fold"]} for fold in found["by_fold"][:_MOST_LISTED]]
-        table = _columns(folds, {"site": "left out"} | _TEST)
-        sections.append(Section("Cross-validation", None, table, [validation_text(run.summary)]))
+        names = {"site": "test file"} if "test_file" in run.summary else {}
+        table = _columns([whole, *tested] if len(tested) > 1 else [whole], names | _TEST)
+        text = "On rows that training never saw."
+        text += " The loss is half the mean deviance." * (
+            "deviance" in sites[0] and not run.summary.get("concordance")
+        )
+        sections.append(Section("The test", table=table, text=[text]))
+    if "validation" in run.summary:
+        sections.append(_validation(run))
     if len(sites) > 1 and "deviance" in sites[0]:
         sections.append(_contributions(sites[:_MOST_LISTED]))
     return sections
+
+
+def test_sections(run: Record) -> list[Section]:
+    """Tests of several coefficients at once, and of proportional hazards."""
+    about, sections = run.summary["table"], []
+
+    def shown(tests: Sequence[Json]) -> list[Json]:
+        return [
+            {name: test[name] for name in ("term", "statistic", "df")}
+            | {"p-value": test["p_value"] and float(f"{test['p_value']:.2g}")}
+            for test in tests[:_MOST_LISTED]
+        ]
+
+    if tests := about.get("joint_tests"):
+        text = "Wald's test of whether all coefficients of a term are 0."
+        sections.append(Section("Joint tests", table=shown(tests), text=[text]))
+    if found := about.get("proportional_hazards"):
+        text = (
+            f"Score tests of whether a term's effect changes with {found['against']}. A small "
+            "p-value speaks against proportional hazards."
+        )
+        sections.append(Section("Proportional hazards", table=shown(found["tests"]), text=[text]))
+    return sections
+
+
+def _folds(run: Record) -> list[Json]:
+    folds = [
+        fold
+        | {"site": fold["fold"]}
+        | (
+            {"interval": f"{fold['auc_low']:.3f} to {fold['auc_high']:.3f}"}
+            if "auc_low" in fold
+            else {}
+        )
+        for fold in run.summary.get("validation", {}).get("by_fold", ())
+    ]
+    names = {"site": "left out"} | _TEST | {"interval": "its 95% interval"}
+    names |= {"calibration_slope": "calibration slope", "calibration_intercept": "intercept"}
+    return _columns(folds[:_MOST_LISTED], names) if folds else []
+
+
+def _validation(run: Record) -> Section:
+    from pushsaga_ray.reports import plots
+
+    folds, text, image = run.summary["validation"]["by_fold"], [validation_text(run.summary)], None
+    if curves := {fold["fold"]: fold["calibration"] for fold in folds if "calibration" in fold}:
+        image = plots.picture(plots.calibration_figure(curves))
+        text.append(
+            "Each site is predicted by the model of the others. Good calibration has the slope 1 "
+            "and the intercept 0, and follows the diagonal. The interval is DeLong's."
+        )
+    return Section("Validation", image, _folds(run), text)
 
 
 def _model(run: Record) -> Section:
@@ -81,7 +146,7 @@ def _model(run: Record) -> Section:
     terms = set(sorted(sizes, key=sizes.__getitem__, reverse=True)[:_MOST_DRAWN])
     if terms and len(classes) <= _MOST_CLASSES:
         drawn = [row for row in rows if row["term"] in terms]
-        image = plots.png(forest.forest_figure(drawn, about["ratio"]))
+        image = plots.picture(forest.forest_figure(drawn, about["ratio"]))
         if len(sizes) > len(terms):
             by = "statistics" if any(row["statistic"] for row in rows) else "estimates"
             text.append(f"The plot has the {len(terms)} terms with the largest {by}.")
@@ -99,11 +164,18 @@ def _heading(run: Record) -> str:
     if about["references"]:
         text += f" References: {some(about['references'], 20)}."
     has_errors = any(row["std_error"] is not None for row in run.coefficients)
+    if has_errors and (count := run.summary.get("clusters")):
+        return (
+            f"{text} The errors allow for {counted(count, 'cluster')} by {run.config['cluster']}."
+        )
     return text + " The errors are robust." * bool(has_errors and run.config.get("robust"))
 
 
 def _fit(run: Record) -> str:
-    known = {name: run.summary[key] for key, name in _FIT.items() if run.summary[key] is not None}
+    names = _FIT_OF_COX if run.config.get("model") == "cox" else _FIT
+    known = {
+        name: value for key, name in names.items() if (value := run.summary.get(key)) is not None
+    }
     return ", ".join(f"{name} {value:.6g}" for name, value in known.items()) + "." * bool(known)
 
 

@@ -36,7 +36,7 @@ def page(title: str, verdicts: Sequence[tuple[bool, str]], sections: Sequence[Se
     environment.filters["numeric_columns"] = _numeric_columns
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     return environment.from_string(template).render(
-        title=title, verdicts=verdicts, sections=sections
+        title=title, verdicts=verdicts, sections=sections, svg=b"<?"
     )
 
 

@@ -3,6 +3,7 @@
 import io
 import sys
 import textwrap
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +13,9 @@ import numpy as np
 from matplotlib import get_backend, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from pushsaga_ray.arrays import Array
@@ -249,6 +252,33 @@ def png(drawing: Figure) -> bytes:
     """A figure without a layout of its own is cut to what it holds."""
     cut = None if drawing.get_layout_engine() else "tight"
     return _rendered(drawing, format="png", dpi=120, bbox_inches=cut)
+
+
+def picture(drawing: Figure) -> bytes:
+    """For a page. With letters that Matplotlib's font lacks it is SVG, which the browser sets."""
+    font = get_font(findfont(FontProperties()))
+    texts = [text.get_text() for text in drawing.findobj(Text) if not text.get_text().isascii()]
+    lacking = max(
+        (sum(not font.get_char_index(ord(c)) for c in t if c != "\n") for t in texts), default=0
+    )
+    if not (lacking or any(unicodedata.bidirectional(c) in ("R", "AL") for t in texts for c in t)):
+        return png(drawing)
+    with rc_context({"svg.fonttype": "none"}):  # such letters may be wider than it reckons
+        room: Keywords = {"bbox_inches": "tight", "pad_inches": 0.1 + 0.03 * lacking}
+        return _rendered(drawing, format="svg", metadata={"Date": None}, **room)
+
+
+def calibration_figure(curves: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
+    drawing, (ax,) = panels(1)
+    top = min(1.1 * max(max(point) for curve in curves.values() for point in curve), 1.02)
+    ax.plot([0, 1], [0, 1], color="#999", lw=0.8)
+    lines = [
+        ax.plot(*np.transpose(curves[name]), lw=1, **s)[0] for name, s in styles(curves).items()
+    ]
+    ax.set(xlim=(0, top), ylim=(-0.02, top), xlabel="predicted chance", ylabel="observed share")
+    if len(curves) <= 12:
+        ax.legend(lines, map(literal, styles(curves)), fontsize="small")
+    return drawing
 
 
 def pdf(drawing: Figure) -> bytes:

@@ -12,14 +12,14 @@ from pushsaga_ray.features import Feature
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.spectrum import graph_constants, graph_facts
 from pushsaga_ray.methods.catalog import METHODS
-from pushsaga_ray.reports import plots
+from pushsaga_ray.reports import plots, study
 from pushsaga_ray.reports.model_report import model_sections
 from pushsaga_ray.reports.page import Section, page
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.record import Record, verdict
 
 _PLAIN_LINKS = {"compress": "none", "link_use": 1, "link_loss": 0, "link_burst": None}
-_PLAIN_LINKS |= {"link_delay": 0, "node_use": 1}
+_PLAIN_LINKS |= {"link_delay": 0, "node_use": 1, "local_steps": 1}
 
 
 class Finished(Protocol):
@@ -90,9 +90,20 @@ def runs_page(runs: Mapping[str, Record]) -> str:
         for name, run in runs.items()
     ]
     sections = model_sections(*runs.values()) if len(runs) == 1 else []
-    sections.append(Section("Convergence", plots.png(plots.figure(runs, _views(runs)))))
+    title = f"{len(runs)} runs compared" if len(runs) > 1 else f"A run of {next(iter(runs))}"
+    views, ending = _views(runs), []
+    if len(runs) == 1 and study.is_study(*runs.values()):
+        (run,), ending, views = runs.values(), [verdicts[0][1]], views[:1]
+        title, verdicts = (
+            study.title_of(run),
+            [v for v in verdicts if run.summary["status"] != "converged"],
+        )
+        sections = [study.rows_section(run), *sections, study.methods_section(run)]
+    convergence = Section("Convergence", plots.picture(plots.figure(runs, views)), text=ending)
+    sections += [convergence] * (not ending)
     if any(_links_of(run) for run in runs.values()):
         sections.append(links_section(runs))
+    sections += work_sections(*runs.values()) if len(runs) == 1 else []
     shown = {note for section in sections for note in section.cautions}
     if notes := [
         f"{name}: " * (len(runs) > 1) + note
@@ -108,8 +119,7 @@ def runs_page(runs: Mapping[str, Record]) -> str:
         title = "The graph" + (f" of {', '.join(names)}" if len(graphs) > 1 else "")
         sections.append(graph_section(title, runs[names[0]].graph))
     sections.append(settings_section({name: _settings_of(run) for name, run in runs.items()}))
-    title = f"{len(runs)} runs compared" if len(runs) > 1 else f"A run of {name}"
-    return page(title, verdicts, sections)
+    return page(title, verdicts, sections + [convergence] * bool(ending))
 
 
 def _views(runs: Mapping[str, Record]) -> list[tuple[str, str]]:
@@ -150,8 +160,23 @@ def links_section(runs: Mapping[str, Record]) -> Section:
         }
         for name, run in runs.items()
     ]
+    for row, run in zip(rows, runs.values(), strict=True):
+        row["the nodes' distance from their mean"] = f"{run.metrics[-1]['consensus_error']:.3g}"
     hint = "For ratios, give `pushsaga report` a run without these options too."
     return Section("What the links cost", table=rows, text=[] if base else [hint])
+
+
+def work_sections(run: Record) -> list[Section]:
+    """Of a run on several actors."""
+    sites = [site for site in run.summary.get("sites") or () if "host" in site]
+    if not sites or run.summary["actors"] < 2:
+        return []
+    rows = [
+        {"site": site["site"], "host": site["host"], "sent": size_text(site["bytes_sent"])}
+        | {"computing, s": site["compute_seconds"], "waiting, s": site["wait_seconds"]}
+        for site in sorted(sites, key=lambda site: -site["compute_seconds"])[:100]
+    ]
+    return [Section("Where the time went", table=rows, text=["The busiest node comes first."])]
 
 
 def _links_of(run: Record) -> str:
@@ -160,7 +185,7 @@ def _links_of(run: Record) -> str:
 
 
 def graph_section(title: str, graph: Graph) -> Section:
-    image = plots.png(plots.graph_figure(graph))
+    image = plots.picture(plots.graph_figure(graph))
     try:
         facts = graph_facts(graph, graph_constants(graph))
     except RunError as error:

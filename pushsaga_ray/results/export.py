@@ -60,6 +60,8 @@ def _inexpressible(model: Model) -> Iterator[str]:
             if s.costs is not None
             else "a network, such as mlp or a torch module"
         )
+    if schema.raw is not schema:
+        yield "a formula" if s.formula else "a Cox model"
     if model.classes is None and model.backend.family not in (GAUSSIAN, POISSON):
         yield "a share of successes" if schema.shares else "a family of your own"
     for role, name in model.read_options.roles.items():

@@ -43,7 +43,9 @@ class FewRows:
     @staticmethod
     def suits(encoder: Encoder, options: ReadOptions) -> bool:
         schema = encoder.schema
-        is_plain = not (schema.dates or schema.codebooks or options.roles)
+        is_plain = not (
+            schema.raw is not schema or schema.dates or schema.codebooks or options.roles
+        )
         return is_plain and schema.kind == "table" and encoder.preprocess != "unit-norm"
 
     def scores(self, columns: dict[str, Any], rows: int) -> Array | None:

@@ -21,7 +21,7 @@ from pushsaga_ray.data.read import sources
 from pushsaga_ray.data.read.records import as_columns, columns_table
 from pushsaga_ray.data.schema.schema import require_finite
 from pushsaga_ray.data.table import Table
-from pushsaga_ray.data.weighting import with_roles
+from pushsaga_ray.data.weighting import with_roles, with_site
 from pushsaga_ray.errors import InputError, counted, printable, some
 from pushsaga_ray.results.few_rows import MOST_ROWS, FewRows
 from pushsaga_ray.storage.folder import Folder
@@ -85,11 +85,11 @@ class Model:
             source = listing_of_dataset(X, "the Dataset") if is_dataset(X) else self._as_rows(X)
             table = sources.read(source, options)[0]
         require_finite(table)
-        return with_roles(table, options)
+        return with_roles(with_site(table, options, None), options)
 
     def remarks(self, table: Table) -> list[str]:
         """What the user should know about how these rows are read."""
-        schema = self.encoder.schema
+        schema = self.encoder.schema.raw
         used = set(map(fold, schema.names))
         empty = sum(c.empty.sum() for name, c in table.columns.items() if fold(name) in used)
         gaps = f"{table.origin}: {counted(empty, 'empty cell')}, treated as in training."
@@ -182,9 +182,9 @@ class Model:
 
     def _used(self, columns: dict[str, Any]) -> dict[str, Any]:
         """Without those that the model does not need, unless it lacks one and must list them."""
-        needed = {*map(fold, (*self.encoder.schema.names, *self.read_options.roles.values()))}
+        needed = {*map(fold, (*self.encoder.schema.raw.names, *self.read_options.roles.values()))}
         used = {name: cells for name, cells in columns.items() if fold(name) in needed}
-        return used if used and needed <= {*map(fold, used)} else columns
+        return used if used and needed - {"site"} <= {*map(fold, used)} else columns
 
     def _as_rows(self, X: Any) -> object:
         """A flat list of cells is one row. A model of a matrix takes named columns in order."""

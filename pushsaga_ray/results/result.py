@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, cast, overload
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.cluster.datasets import is_dataset
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, printable
@@ -90,6 +90,33 @@ class Result(Figures):
         return table
 
     @cached_property
+    def covariance(self) -> "DataFrame":
+        """Of the rows of `coefficients`, in the data's own units."""
+        import pandas
+
+        if self.record.covariance is None:
+            raise InputError(
+                "This model has no standard errors, and so no covariance. Train a linear model "
+                "with --l2 0; resume a run that an earlier release stored."
+            )
+        names = self.coefficients.set_index(
+            [c for c in ("class", "term") if c in self.coefficients]
+        ).index
+        return pandas.DataFrame(self.record.covariance, names, names)
+
+    @cached_property
+    def joint_tests(self) -> "DataFrame":
+        """Wald's test of each term that has several coefficients."""
+        return _tests((self.summary.get("table") or {}).get("joint_tests", []))
+
+    @cached_property
+    def proportional_hazards(self) -> "DataFrame":
+        """Of a Cox model without a penalty: whether each term's effect changes with time."""
+        if not (found := (self.summary.get("table") or {}).get("proportional_hazards")):
+            raise InputError("Only a Cox model with standard errors has this test. Use --l2 0.")
+        return _tests(found["tests"])
+
+    @cached_property
     def sites(self) -> "DataFrame":
         """What each site contributed, and its test figures, as a pandas DataFrame."""
         import pandas
@@ -163,3 +190,9 @@ class Result(Figures):
         runs = {plots.name_of(self.record): self.record}
         folder.write("convergence.png", plots.png(plots.figure(runs)))
         folder.write("report.html", report.runs_page(runs))
+
+
+def _tests(rows: list[Json]) -> "DataFrame":
+    import pandas
+
+    return pandas.DataFrame(rows, columns=["term", "statistic", "df", "p_value"])

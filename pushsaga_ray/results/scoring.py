@@ -87,7 +87,7 @@ def _read(model: Model, chunk: FileChunk) -> Iterator[tuple[pa.Table, Table]]:
 def _table(model: Model, arrow: pa.Table, origin: str, cell_by_cell: bool = False) -> Table:
     """Only the columns that the model uses are converted."""
     options = replace(model.read_options, cell_by_cell=cell_by_cell)
-    used = {fold(name) for name in model.encoder.schema.names}
+    used = {fold(name) for name in model.encoder.schema.raw.names}
     kept = [name for name in arrow.column_names if fold(name) in used or options.has_role(name)]
     if used and used <= set(map(fold, kept)):
         arrow = arrow.select(kept)

@@ -15,6 +15,7 @@ from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder
 from pushsaga_ray.storage.model_file import LATEST, StoredModel
 from pushsaga_ray.storage.record import Record, as_csv, write_graph
 from pushsaga_ray.training.driver import Driver
+from pushsaga_ray.training.stragglers import workloads
 
 
 def result_of(driver: Driver, settings: Settings, folder: Folder | None = None) -> Result:
@@ -30,7 +31,16 @@ def result_of(driver: Driver, settings: Settings, folder: Folder | None = None) 
     lacks_optimum = driver.controller.state.diagnosis == "no optimum"
     found = Assessment(network, model.z, summary["status"], lacks_optimum)
     summary |= found.figures | {"notes": driver.reporter.notes + found.run_notes}
-    record = Record(settings.stored(), summary, [*map(dict, history)], problem.graph, found.rows)
+    for site, work in zip(summary["sites"], workloads(driver), strict=True):
+        site |= work
+    record = Record(
+        settings.stored(),
+        summary,
+        [*map(dict, history)],
+        problem.graph,
+        found.rows,
+        found.covariance,
+    )
     return Result(record, model, None if folder is None else folder.location, driver.trace.arrays())
 
 

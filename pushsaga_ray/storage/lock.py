@@ -31,6 +31,23 @@ def locked(folder: Folder) -> AbstractContextManager[None]:
     return _flock(folder) if folder.is_local and os.name == "posix" else _Lease(folder)
 
 
+def is_held(folder: Folder) -> bool:
+    """Whether a live process is writing to the folder."""
+    if not (folder.is_local and os.name == "posix"):
+        return _Lease(folder).is_held()
+    import fcntl
+
+    with (
+        contextlib.suppress(FileNotFoundError, NotADirectoryError),
+        open(f"{folder.path}/{_NAME}") as file,
+    ):
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
+
+
 def _busy(folder: Folder, more: str = "") -> InputError:
     return InputError(f"Another run is writing to {folder}. Wait, or choose another --out.{more}")
 
@@ -44,7 +61,11 @@ def _flock(folder: Folder) -> Iterator[None]:
         try:
             os.makedirs(folder.path, exist_ok=True)
             file = stack.enter_context(open(path, "w"))
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:  # `is_held` takes it for a moment
+                time.sleep(0.1)
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise _busy(folder) from None
         except OSError as error:
@@ -73,13 +94,17 @@ class _Lease:
         self._heartbeat = threading.Thread(target=self._keep, daemon=True)
         self._renewed, self._is_lost = 0.0, False
 
+    def is_held(self) -> bool:
+        if not (holder := self._holder()):
+            return False
+        is_dead = holder["host"] == self._me["host"] and not psutil.pid_exists(holder["pid"])
+        has_lapsed = holder["id"] in _ended or time.time() - holder["time"] >= LEASE_SECONDS
+        return not (is_dead or has_lapsed)
+
     def __enter__(self) -> None:
-        if holder := self._holder():
-            is_dead = holder["host"] == self._me["host"] and not psutil.pid_exists(holder["pid"])
-            has_lapsed = holder["id"] in _ended or time.time() - holder["time"] >= LEASE_SECONDS
-            if not (is_dead or has_lapsed):
-                lapse = f" If it was killed, its lock lapses within {LEASE_SECONDS} s."
-                raise _busy(self._folder, lapse)
+        if self.is_held():
+            lapse = f" If it was killed, its lock lapses within {LEASE_SECONDS} s."
+            raise _busy(self._folder, lapse)
         try:
             self._write()
         except RunError as error:

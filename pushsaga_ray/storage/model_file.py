@@ -2,13 +2,14 @@
 
 import json
 import zipfile
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.data.encoder import Encoder
+from pushsaga_ray.data.formula.design import Designed
 from pushsaga_ray.data.normalisation import Normalisation
 from pushsaga_ray.data.schema.schema import Schema
 from pushsaga_ray.errors import InputError
@@ -30,12 +31,13 @@ class StoredModel(NamedTuple):
         encoder = self.encoder
         meta = {
             "format_version": FORMAT_VERSION,
-            "schema": {f.name: getattr(encoder.schema, f.name) for f in fields(Schema)},
+            "schema": {f.name: getattr(encoder.schema.raw, f.name) for f in fields(Schema)},
             "preprocess": encoder.preprocess,
             "constant": encoder.constant,
             "normalisation": encoder.normalisation,
         }
         meta |= {"through_origin": True} if encoder.through_origin else {}
+        meta |= {"design": encoder.schema.design} if isinstance(encoder.schema, Designed) else {}
         meta |= {"summary": summary} if summary else {}
         arrays = {name: getattr(encoder, name) for name in _VECTORS}
         if encoder.schema.classes is not None:
@@ -61,10 +63,11 @@ class StoredModel(NamedTuple):
         require_known_format(meta["format_version"], f"{folder}/{name}")
         fill, centre, scale = (arrays[name] for name in _VECTORS)
         schema = Schema(**meta["schema"])
+        schema = Designed.of(schema, meta["design"]) if "design" in meta else schema
         colours = Normalisation(*map(tuple, meta["normalisation"]))
         encoder = Encoder(
             schema, meta["preprocess"], fill, centre, scale, meta["constant"], colours
         )
-        encoder = encoder.without_intercept() if meta.get("through_origin") else encoder
+        encoder = replace(encoder, through_origin=meta.get("through_origin", False))
         state = {name[6:]: array for name, array in arrays.items() if name.startswith("torch.")}
         return cls(arrays["z"], arrays["nodes"], encoder, state), meta.get("summary")

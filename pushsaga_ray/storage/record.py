@@ -24,7 +24,7 @@ from pushsaga_ray.usercode import Keywords
 RUN_FILES = (
     *("config.toml", "metrics.csv", "summary.json", "model.npz", "state_dict.pt", "graph.npz"),
     *("checkpoint", "report.html", "convergence.png", "coefficients.csv", "trace.npz"),
-    "latest.npz",
+    *("latest.npz", "covariance.npy"),
 )
 SWEEP_STATE = "sweep.json"
 EVENTS, EVENTS_SUFFIX = "tensorboard", ".pushsaga"
@@ -38,6 +38,7 @@ class Record:
     metrics: list[Json]
     graph: Graph
     coefficients: Sequence[Json] = ()
+    covariance: Array | None = None
 
     def column(self, name: str) -> np.ndarray:
         """One column of the metrics, with NaN where it is empty."""
@@ -49,6 +50,9 @@ class Record:
         folder.write("metrics.csv", as_csv(self.metrics))
         if self.coefficients:
             folder.write("coefficients.csv", as_csv(self.coefficients))
+        if self.covariance is not None:
+            with folder.writing("covariance.npy") as file:
+                np.save(file, self.covariance)
         self.save_summary(folder)
 
     def save_summary(self, folder: Folder) -> None:
@@ -71,6 +75,8 @@ class Record:
             arrays = dict(np.load(io.BytesIO(contents[1])))
             graph = Graph(tuple(arrays.pop("names").tolist()), **arrays)
             coefficients = read_rows(table)
+            has_errors = figures.get("parameters") and folder.has("covariance.npy")
+            covariance = np.load(folder.reading("covariance.npy")) if has_errors else None
         except InputError:
             raise
         except Exception as error:
@@ -78,7 +84,7 @@ class Record:
                 f"A file in {folder} is damaged ({error}). `pushsaga resume {folder.argument}` "
                 "writes it again."
             ) from None
-        return cls(read_config(folder), figures, metrics, graph, coefficients)
+        return cls(read_config(folder), figures, metrics, graph, coefficients, covariance)
 
 
 def verdict(summary: Json) -> str:
@@ -89,6 +95,7 @@ def verdict(summary: Json) -> str:
         "objective {:.15g}": summary["objective"],
         "test accuracy {:.4f}": summary["test_accuracy"],
         "test AUC {:.4f}": summary.get("test_auc"),
+        "test concordance {:.4f}": summary.get("test_concordance"),
         "test RMSE {:.4g}": summary.get("test_rmse"),
         "test R² {:.4f}": summary.get("test_r2"),
         "step {:g}": summary["step_size"],
@@ -112,6 +119,7 @@ def validation_text(summary: Json) -> str:
         "test_accuracy": "accuracy",
         "test_auc": "AUC",
         "test_rmse": "RMSE",
+        "test_concordance": "concordance",
     }
     figures = [
         f"{name} {found[key]:.4g}" + (f" ± {error:.2g}" if (error := found[f"{key}_se"]) else "")

@@ -14,6 +14,7 @@ from pushsaga_ray.node.held_out import held_out_figures
 from pushsaga_ray.node.job import Job
 from pushsaga_ray.node.network import Measurement, Network, Tally, norm
 from pushsaga_ray.node.problem import Problem
+from pushsaga_ray.node.queries import Call
 from pushsaga_ray.node.workers import ActorLost
 from pushsaga_ray.progress import Reporter
 from pushsaga_ray.training.interrupts import Interrupt
@@ -39,6 +40,14 @@ class Progress:
     recoveries: int = 0
     gradient_evaluations: float = 0.0
     history: list[Row] = field(default_factory=list)
+    node_seconds: list[float] = field(default_factory=list)
+    node_bytes: list[int] = field(default_factory=list)
+    """What each node has computed, and sent to its neighbours."""
+
+    def add(self, tally: Tally) -> None:
+        self.bytes_sent += int(tally.bytes_sent.sum())
+        self.node_seconds = (tally.seconds + (self.node_seconds or 0)).tolist()
+        self.node_bytes = (tally.bytes_sent + (self.node_bytes or 0)).tolist()
 
     @property
     def epoch(self) -> int:
@@ -69,6 +78,8 @@ class Driver:
         self._tests_each_row = tests_each_row
         self.network, self.reporter, self._load = network, reporter, load
         self.progress, self.interrupt = Progress(), Interrupt()
+        self.must_pause: Callable[[], object] = lambda: False
+        """Is asked about once a second. If it agrees, `train_epoch` returns at the next round."""
         self._losses, self._slice, self.is_stopped = 0, 1, False
 
     @property
@@ -119,7 +130,7 @@ class Driver:
         self.trace.require_room(max(end, controller.most_rounds))
         tally = self._advance(end)
         self.trace.fetch()
-        progress.bytes_sent += tally.bytes_sent
+        progress.add(tally)
         progress.gradient_evaluations += self.problem.gradients_in(
             tally.estimates, controller.context.batches
         )
@@ -195,6 +206,7 @@ class Driver:
         self.trace = Trace(self.network)
         self.trace.require_room(self.controller.most_rounds)
         self._record(0, now)
+        self.network.tell(Call(setattr, "seconds", 0.0))  # which may include compiling
 
     def _recover(self, loss: ActorLost) -> None:
         limit = self.network.job.placement.max_recoveries
@@ -212,7 +224,8 @@ class Driver:
             except ActorLost as again:
                 loss = again
             except PushSagaError as error:
-                raise RunError(f"Giving up: {loss}, and the recovery failed. {error}") from None
+                failure = RunError(f"Giving up: {loss}, and the recovery failed. {error}")
+                raise failure.without(error.lost_nodes) from None
             else:
                 self.reporter.note(f"All nodes are back at round {self.progress.round}.")
                 return
@@ -232,6 +245,8 @@ class Driver:
             else:
                 answer = self.controller.policy.collect()
             progress.round += rounds
+            if progress.round < end and self.must_pause():
+                break
             if time.perf_counter() - started > 2 * _SECONDS_A_SLICE:
                 self.reporter.waiting(f"round {progress.round:,}; the next figures are at {end:,}")
             fitting = int(rounds * _SECONDS_A_SLICE / (time.perf_counter() - began))

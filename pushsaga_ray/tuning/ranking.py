@@ -18,12 +18,13 @@ TUNED = ("step_size", "step_decay", "batch_size", "arguments")
 PROBLEM = {
     name for name, field in Settings.model_fields.items() if field.title in ("data", "model")
 }
-PROBLEM = PROBLEM - {"device", "dtype", "reference", "robust", "folds"} | {
+PROBLEM = PROBLEM - {"device", "dtype", "reference", "robust", "folds", "cluster"} | {
     "penalty",
     "sample_weight",
 }
 """Trials that differ in one of these have different optima."""
 HELD_OUT = {"test_loss": 1, "test_rmse": 1, "test_accuracy": -1, "test_auc": -1, "test_r2": -1}
+HELD_OUT |= {"test_concordance": -1}
 """With 1 where less is better."""
 COSTS = {"epochs": "epoch", "rounds": "round", "bytes": "bytes_sent", "seconds": "seconds"}
 METRICS = (*HELD_OUT, *COSTS)

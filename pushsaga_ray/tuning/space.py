@@ -15,7 +15,16 @@ from pushsaga_ray.methods.catalog import as_algorithm, method_of
 from pushsaga_ray.usercode import Keywords
 
 MOST_UNCONFIRMED = 200
-_TAKE_A_LIST = ("classes", "drop", "categorical", "missing", "sample_weight", "costs", "record")
+_TAKE_A_LIST = (
+    "classes",
+    "drop",
+    "categorical",
+    "missing",
+    "sample_weight",
+    "costs",
+    "record",
+    "strata",
+)
 _ARGUMENT = "arguments."
 Draw = Callable[[Generator], object]
 

@@ -22,7 +22,7 @@ from pushsaga_ray.tuning.trainable import Trainable
 from pushsaga_ray.usercode import Keywords, Shipment
 
 _KEPT = ("status", "epoch", "round", "bytes_sent", "score", "test_accuracy", "step_size", "seconds")
-_KEPT_IF_KNOWN = ("test_loss", "test_auc", "test_rmse", "test_r2")
+_KEPT_IF_KNOWN = ("test_loss", "test_auc", "test_rmse", "test_r2", "test_concordance")
 _SECONDS_A_REPORT = 1.0
 """A trial can be stopped only between its reports."""
 _ENVIRONMENT = {

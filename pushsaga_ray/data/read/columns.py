@@ -92,6 +92,7 @@ def tabulate(
         free = {key: column for key, column in named.items() if not options.has_role(key)}
         i, target = named.pop(_label_key(table.origin, free, options, notes))
         table = replace(table, target=target, labels=convert(i, target, is_label=True))
+    named = {key: c for key, c in named.items() if options.is_feature(key) or options.has_role(key)}
     # One reader has to meet the columns in order, so it gets no threads.
     converted = each_column(lambda at: convert(*at), named.values(), 0 if reader else len(table))
     columns = {name: column for (_, name), column in zip(named.values(), converted, strict=True)}
@@ -116,7 +117,7 @@ def _label_key(
 ) -> str:
     """Beside an offset or weights, a model needs no feature."""
     target = options.target
-    if len(named) < (1 if options.roles else 2):
+    if len(named) < (1 if options.roles or options.variables is not None else 2):
         raise InputError(
             f"{origin} needs a label column and at least one more; it has only: "
             f"{some(name for _, name in named.values())}."

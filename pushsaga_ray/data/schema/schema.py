@@ -77,6 +77,16 @@ class Schema:
         return self.target or "the label"
 
     @property
+    def raw(self) -> "Schema":
+        """That of the table's own columns, where the features are worked out from those."""
+        return self
+
+    @property
+    def term_of(self) -> dict[str, str]:
+        """For a formula, the term that each feature belongs to."""
+        return {}
+
+    @property
     def names(self) -> list[str]:
         return [*self.numeric, *self.categories]
 
@@ -162,6 +172,7 @@ class Schema:
         options = replace(options, labelled=False, reading=self.reading, augment=False)
         options = replace(options, lazy=is_lazy, shape=tuple(self.shape), layout=self.layout)
         options = replace(options, target=options.target if is_lazy else None, weights=None)
+        options = replace(options, event=None, strata=(), cluster=None)
         if not options.rules.guesses:
             return replace(options, expected=tuple(n for n in self.names if not n.isdigit()))
         unlabelled = tuple(name for name in self.order if name != self.target)
