@@ -14,7 +14,7 @@ NAMES = (
     *("own_method", "methods", "compression", "wide_area"),
     *("checkpoint_memory", "chaos", "iterates"),
     *("whole_call", "cluster_data", "growth", "unseen_tables", "trees", "choosing"),
-    *("fine_tuning", "optimizers", "image_memory"),
+    *("fine_tuning", "optimizers", "image_memory", "local_steps", "local_variants", "local_delay"),
 )
 
 

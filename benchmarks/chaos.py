@@ -23,7 +23,7 @@ import numpy as np
 import psutil
 
 import pushsaga_ray as ps
-from benchmarks.faults import Store, kill_host, reset_connections, start_host
+from benchmarks.faults import Store, drain_host, kill_host, reset_connections, start_host
 from benchmarks.harness import train
 from pushsaga_ray.errors import flag
 
@@ -52,7 +52,8 @@ class Fault:
 
 def faults_of(number: int, is_on_s3: bool) -> list[Fault]:
     rng, faults = random.Random(number), list[Fault]()
-    for kind in rng.sample([*RELAUNCHING, "reset", "store" if is_on_s3 else "disk"], FAULTS_A_RUN):
+    kinds = [*RELAUNCHING, "reset", "store" if is_on_s3 else "disk", "drain", "late host"]
+    for kind in rng.sample(kinds, FAULTS_A_RUN):
         may_overlap = bool(faults) and faults[-1].kind in RELAUNCHING
         phase = rng.choice(PHASES[1 : 3 + may_overlap])
         faults.append(Fault(kind, phase, rng.random(), rng.random()))
@@ -115,10 +116,24 @@ class Site:
         self.cluster, self.store = Cluster(), Store()
         self._add(num_cpus=0, include_log_monitor=False, no_monitor=True)
         self._hosts = {name: self._add(resources={name: 1}) for name in ("north", "south")}
+        self._extras: list[Any] = []
 
     def replace_host(self, name: str) -> None:
         kill_host(self.cluster, self._hosts[name])
         self._hosts[name] = self._add(resources={name: 1})
+
+    def drain_host(self, name: str) -> None:
+        """Another of its name is there by then."""
+        self._extras.append(self._hosts[name])
+        self._hosts[name] = self._add(resources={name: 1})
+        drain_host(self.cluster, self._extras[-1])
+
+    def add_host(self) -> None:
+        self._extras.append(self._add(num_cpus=4))
+
+    def tidy(self) -> None:
+        while self._extras:
+            kill_host(self.cluster, self._extras.pop())
 
     def close(self) -> None:
         self.cluster.shutdown()
@@ -126,7 +141,7 @@ class Site:
 
     def _add(self, **has: Any) -> Any:
         sizes = {"num_cpus": 1, "memory": 2**31, "object_store_memory": 10**8}
-        return start_host(self.cluster, wait=False, **sizes | has)
+        return start_host(self.cluster, **sizes | {"wait": False} | has)
 
 
 class Ordeal:
@@ -196,6 +211,10 @@ class Ordeal:
                 actors[int(fault.size * len(actors))].kill()
             case "host":
                 self._site.replace_host("north" if fault.size < 0.5 else "south")
+            case "drain":
+                self._site.drain_host("north" if fault.size < 0.5 else "south")
+            case "late host":
+                self._site.add_host()
             case "driver":
                 driver.kill()
             case "SIGTERM":  # to the driver alone, or to every process of the run
@@ -295,13 +314,14 @@ def _trial(site: Site, home: Path, number: int) -> tuple[list[Fault], bool]:
 def run(data: object = None, first: int = 0, last: int = 99) -> Iterator[str]:
     seen, whole = list[Fault](), 0
     with _scratch_home() as home, closing(Site()) as site:
-        preloaded = ("session", "cluster.workers", "results.report")
+        preloaded = ("session", "cluster.workers", "reports.report")
         PROCESSES.set_forkserver_preload([f"pushsaga_ray.{name}" for name in preloaded])
         rng = np.random.default_rng(0)
         X = rng.normal(size=(120, 20)) * np.geomspace(1, 0.01, 20)
         np.savez(home / "rows.npz", X=X, y=X.sum(axis=1) + rng.normal(size=120) > 0)
         for number in range(first // FAULTS_A_RUN, last // FAULTS_A_RUN + 1):
             faults, is_same = _trial(site, home, number)
+            site.tidy()
             seen, whole = seen + faults, whole + is_same * len(faults)
             for count, fault in enumerate(faults, number * FAULTS_A_RUN):
                 yield (

@@ -65,10 +65,11 @@ def _is_free(port: int) -> bool:
 
 def kill_host(cluster: Any, host: Any) -> None:
     """A host of a `ray.cluster_utils.Cluster`, with the actors that would outlive its raylet."""
-    raylet = psutil.Process(host.all_processes["raylet"][0].process.pid)
-    for process in [raylet, *raylet.children()]:
-        with suppress(psutil.NoSuchProcess):
-            process.kill()
+    with suppress(psutil.NoSuchProcess):  # one that was drained has ended by itself
+        raylet = psutil.Process(host.all_processes["raylet"][0].process.pid)
+        for process in [raylet, *raylet.children()]:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
     cluster.remove_node(host, allow_graceful=False)
 
 

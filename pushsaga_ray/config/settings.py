@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from pushsaga_ray.data.formula.syntax import Formula
 
 NETWORK_EPOCHS = 10
-LOCAL_RECIPE: Json = {"algorithm": "saddopt"}
 PYTHON_OBJECT = "<python object>"
 """Stands in config.toml for a value that was an array, a graph or a module."""
 _BULKY = ("data", "test_data", "sample_weight", "topology", "init")
@@ -193,12 +192,17 @@ class Settings(Options):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _with_recipe(cls, given: Json) -> Json:
-        """A network with local steps gets the method that works best with them."""
-        if "local_steps" not in given:
+        """A network with local steps gets the method that works best with them. A step that is
+        given is one for plain SGD, so momentum comes only with the automatic step.
+        """
+        if "local_steps" not in given or "algorithm" in given:
             return given
         options = Options(**given)
-        is_local = options.local_steps > 1 and Feature.NETWORK in kind_of(options).features
-        return LOCAL_RECIPE | given if is_local and options.nodes != 1 else given
+        features = kind_of(options).features
+        if options.local_steps == 1 or Feature.NETWORK not in features:
+            return given
+        has_momentum = Feature.MODULE in features and options.step_size == "auto"
+        return {"algorithm": "saddopt", "optimizer": "momentum" if has_momentum else "sgd"} | given
 
     @pydantic.model_validator(mode="after")
     def _fit_together(self) -> Self:

@@ -2,7 +2,7 @@
 
 Between exchanges a node just descends, and its tracker follows its own gradients: w = g + c, where
 the corrections c of all nodes add up to 0. At an exchange the nodes mix s, the mean of w over those
-rounds, and c gains Bs − s. That is K-GT (arXiv:2301.01313) with push-sum. H = 1 is the usual round.
+rounds times a gain, and Bs − s is added to c. That is K-GT (arXiv:2301.01313) with push-sum.
 """
 
 import numpy as np
@@ -10,6 +10,9 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.mixing.exchange import Exchanges
 from pushsaga_ray.mixing.mixer import Mixer
+
+GAIN = 0.25
+"""Below 1, since a node's mean gradient lags a whole period. At 1, long steps diverge."""
 
 
 class LocalSteps:
@@ -36,7 +39,7 @@ class LocalSteps:
     def exchange(self, k: int, *arrays: Array, first_descend: float = 0.0) -> Exchanges:
         self._is_due, own = (k + 1) % self._steps == 0, slice(self._count)
         if self._w is not None and any(v is self._w for v in arrays):
-            self.mean[own] += self._w[own] / self._steps
+            self.mean[own] += self._w[own] * (GAIN / self._steps)
         if self._is_due:
             sent = (self.mean if v is self._w else v for v in arrays)
             yield from self._mixer.exchange(k // self._steps, *sent, first_descend=first_descend)

@@ -116,8 +116,8 @@ def runs_page(runs: Mapping[str, Record]) -> str:
     for name, run in runs.items():
         graphs.setdefault(run.graph.sources.tobytes() + run.graph.phases.tobytes(), []).append(name)
     for names in graphs.values():
-        title = "The graph" + (f" of {', '.join(names)}" if len(graphs) > 1 else "")
-        sections.append(graph_section(title, runs[names[0]].graph))
+        heading = "The graph" + (f" of {', '.join(names)}" if len(graphs) > 1 else "")
+        sections.append(graph_section(heading, runs[names[0]].graph))
     sections.append(settings_section({name: _settings_of(run) for name, run in runs.items()}))
     return page(title, verdicts, sections + [convergence] * bool(ending))
 

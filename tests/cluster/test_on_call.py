@@ -87,16 +87,20 @@ def test_a_slow_node_is_named_in_the_output_the_table_and_the_metrics(cluster, c
     assert_same_run(result, train(**options))
 
     def page():
-        address = f"http://127.0.0.1:{cluster.head_node.metrics_export_port}"
+        request = urllib.request.Request(
+            f"http://127.0.0.1:{cluster.head_node.metrics_export_port}"
+        )
+        if (token := Path.home() / ".ray/auth_token").exists():  # that of this test's cluster
+            request.add_header("Authorization", f"Bearer {token.read_text().strip()}")
         try:
-            text = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address).read()
+            text = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request).read()
         except OSError:
             return ""
         return (
             text.decode() if re.search(rb'pushsaga_round{.*"night".*} 40', text) else time.sleep(1)
         )
 
-    exported = wait_until(page, 90)
+    exported = wait_until(page, 60)
     seconds = dict(
         re.findall(r'^ray_pushsaga_node_compute_seconds{.*node="(\d)".*} (.*)', exported, re.M)
     )

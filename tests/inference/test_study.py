@@ -190,7 +190,9 @@ def test_cox_with_weights_penalties_and_clusters(patients):
     sparse = fit("days ~ age + arm", **COX, l1=0.033, preprocess="none")
     estimates, slope = sparse.coefficients.estimate.to_numpy(), np.zeros(3)
     slope += model.score(estimates) / len(rows)
-    assert estimates[2] == 0 and abs(slope[2]) < 0.033 and slope[:2] == pytest.approx(0.033, abs=1e-5)
+    assert (
+        estimates[2] == 0 and abs(slope[2]) < 0.033 and slope[:2] == pytest.approx(0.033, abs=1e-5)
+    )
     # A censored row of weight 2 counts as two rows.
     write(rows.assign(times=2 - rows.died))
     twice = pd.concat([rows, rows[rows.died == 0]])

@@ -47,7 +47,7 @@ def recursion(module, steps, rounds, tracks, momentum):
         if k % steps == 0:
             x, y = B @ x, B @ y
         g = torch.stack([gradient(i, (x / y)[i]) for i in range(3)])
-        mean += (g + correction) / steps
+        mean += (g + correction) / steps / (4 if steps > 1 else 1)
         if k % steps == 0 and tracks:
             correction, mean = correction + B @ mean - mean, 0 * mean
         w = g + correction
