@@ -9,7 +9,7 @@ Each name is imported when it is first used, so that an actor pays only for what
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "api": ("run", "resume", "load", "compare"),

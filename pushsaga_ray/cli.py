@@ -3,37 +3,31 @@
 The library is imported only once the arguments are good, so help and errors come at once.
 """
 
-import argparse
 import io
 import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import Any, NoReturn, TextIO, get_args
+from typing import Any, NoReturn, TextIO
 
 import pushsaga_ray as ps
 from pushsaga_ray import remote
 from pushsaga_ray.config.parsing import as_value
-from pushsaga_ray.config.settings import MAY_CHANGE_ON_RESUME, Settings, fixed_on_resume
+from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import (
-    InputError,
     Interrupted,
     PushSagaError,
     counted,
-    flag,
     naming_flags,
     printable,
-    unknown,
 )
 from pushsaga_ray.storage.folder import Folder, new_folder_name
+from pushsaga_ray.usage import parse
 
-_EVERY = {name for name, field in Settings.model_fields.items() if field.title != "python"}
-_GROUPS = {name: field.title for name, field in Settings.model_fields.items()}
 _GRIDS = {"l2", "l1", "step_size", "batch_size", "algorithm", "nodes", "seed", "min_count"}
 """In a sweep, these flags take several values with commas between them."""
-_PROBLEM = {name for name in _EVERY if _GROUPS[name] in ("data", "model")} - {"folds"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -51,7 +45,7 @@ def _main(arguments: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        options = _parse(arguments)
+        options = parse(arguments, _COMMANDS)
         return int(options.pop("command")(**options))
     except PushSagaError as error:
         _print(f"Error: {error}", file=sys.stderr)
@@ -160,7 +154,7 @@ def _predict_into(out: Folder, run: str, location: str) -> int:
 
 
 def _sweep(config: str | None = None, **options: Any) -> int:
-    """Search topologies, steps or any other setting with Ray Tune."""
+    """Compare penalties, topologies, steps or any other setting."""
     options.setdefault("out", new_folder_name("sweep"))
     for name in options.keys() & _GRIDS:
         if "," in options[name]:
@@ -208,143 +202,13 @@ def _report(runs: list[str], **options: Any) -> int:
     return 0
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
-
-
-class _Joined(argparse.Action):
-    """A list with commas, to which a repeat of the flag adds."""
-
-    def __call__(
-        self,
-        parser: argparse.ArgumentParser,
-        namespace: argparse.Namespace,
-        value: object,
-        option: str | None = None,
-    ) -> None:
-        earlier = getattr(namespace, self.dest, None)
-        setattr(namespace, self.dest, f"{earlier},{value}" if earlier else value)
-
-
-def _parse(arguments: Sequence[str] | None) -> dict[str, Any]:
-    parser = _Parser(prog="pushsaga", description=(ps.__doc__ or "").partition("\n")[0])
-    parser.add_argument("--version", action="version", version=ps.__version__)
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    def command(
-        action: Callable[..., int], settings: Collection[str] = ()
-    ) -> Callable[..., argparse.Action]:
-        added = commands.add_parser(
-            action.__name__.lstrip("_"),
-            help=action.__doc__,
-            description=action.__doc__,
-            usage="%(prog)s " + _USAGE[action.__name__.lstrip("_")],
-            argument_default=argparse.SUPPRESS,
-            allow_abbrev=False,
-        )
-        added.set_defaults(command=action)
-        _add_settings(added, settings)
-        return added.add_argument
-
-    add = command(_run, _EVERY)
-    add("config", nargs="?", default=None, help="a TOML file of settings, which flags override")
-    add = command(_resume, MAY_CHANGE_ON_RESUME)
-    add("run", help="its folder")
-    add = command(_status)
-    add("run", help="its folder, a path or a URI")
-    add = command(_predict)
-    add("run", help="the folder of a run")
-    add("file", help="rows in any format that --data reads")
-    add("--out", help="a new folder or URI: Parquet or CSV files go there with their predictions")
-    add = command(_sweep, _EVERY)
-    add("config", nargs="?", default=None, help="a TOML file in which a list is a grid")
-    add("--samples", type=int, help="draws from the distributions, for each point of the grid")
-    add("--metric", help="rank all trials by test_loss, test_auc, rounds or another figure")
-    add("--large", action="store_true", help="confirm a sweep of more than 200 trials")
-    add("--early-stopping", action=argparse.BooleanOptionalAction, help="ASHA (default: on)")
-    add = command(_reproduce)
-    add("name", help="exponential, geometric, speedup, independence, neural, unreliable or all")
-    add("--quick", action="store_true", help="a small version on digits, without any download")
-    add("--mnist", help="a local copy of MNIST")
-    add("--cifar10", help="a local copy of CIFAR-10, or none to leave it out")
-    add("--epochs", type=int, help="of neural")
-    add("--cifar10-epochs", type=int, help="of neural on CIFAR-10 (default: --epochs)")
-    add("--out", help="the folder (default: runs/paper, or runs/paper-quick)")
-    add("--address", help="a running Ray cluster")
-    add = command(_graph, _PROBLEM | {"nodes", "undirected", "partition", "batch_size", "seed"})
-    add("topology", help=Settings.model_fields["topology"].description)
-    add("--out", help="the folder for the drawing (default: a new one in runs/)")
-    add = command(_report)
-    add("runs", nargs="+", help="their folders")
-    add("--out", help="a folder, or a file that ends in .html (default: report.html)")
-
-    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    if arguments[0] not in commands.choices and not arguments[0].startswith("-"):
-        raise unknown("command", arguments[0], commands.choices)
-    options, rest = parser.parse_known_args(arguments)
-    if rest and rest[0].startswith("--"):
-        option = rest[0].partition("=")[0]
-        if arguments[0] == "resume" and option in map(flag, _EVERY):
-            raise fixed_on_resume(option, options.run, " ".join(rest))
-        if arguments[0] == "graph" and option == "--topology":
-            raise InputError("Here the topology comes without a flag: pushsaga graph TOPOLOGY.")
-        known = commands.choices[arguments[0]]._option_string_actions
-        raise unknown(f"option of {arguments[0]}", option, known)
-    if rest:
-        parser.error(f"unexpected argument {rest[0]!r}")
-    return vars(options)
-
-
-_USAGE = {
-    "run": "[CONFIG.toml] [options]",
-    "resume": "RUN [options]",
-    "status": "RUN",
-    "predict": "RUN FILE [--out FOLDER]",
-    "sweep": "[SWEEP.toml] [options]",
-    "reproduce": "NAME [options]",
-    "graph": "TOPOLOGY [options]",
-    "report": "RUN [RUN ...] [--out OUT]",
+_COMMANDS: dict[str, Callable[..., int]] = {
+    "run": _run,
+    "resume": _resume,
+    "status": _status,
+    "predict": _predict,
+    "sweep": _sweep,
+    "reproduce": _reproduce,
+    "graph": _graph,
+    "report": _report,
 }
-_METAVARS = {
-    "cpus_per_actor": "CPUS",
-    "init": "RUN",
-    "event": "COLUMN",
-    "cluster": "COLUMN",
-    "local_steps": "H",
-    "folds": "K",
-    "link_use": "P",
-    "link_loss": "P",
-    "checkpoint_every": "EPOCHS",
-}
-_LISTS = {
-    "drop": "COLUMN",
-    "strata": "COLUMN",
-    "categorical": "COLUMN",
-    "missing": "TEXT",
-    "classes": "LABEL",
-    "record": "KEY",
-    "pin": "NODE=HOST",
-    "reference": "COLUMN=VALUE",
-    "arguments": "NAME=VALUE",
-}
-
-
-def _add_settings(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
-    groups: dict[str | None, argparse._ArgumentGroup] = {}
-    for name, field in Settings.model_fields.items():
-        if name not in names:
-            continue
-        if field.title not in groups:
-            groups[field.title] = parser.add_argument_group(field.title)
-        text, default = field.description or "", field.default
-        if default and not isinstance(default, bool) and "default" not in text:
-            text += f" (default: {default})"
-        kind: dict[str, Any] = {"metavar": _METAVARS.get(name, name.rpartition("_")[2].upper())}
-        if bool in (field.annotation, *get_args(field.annotation)):
-            kind = {"action": "store_true" if default is False else argparse.BooleanOptionalAction}
-        elif name == "shards":
-            kind = {"action": "extend", "nargs": "+", "metavar": "GLOB"}
-        elif name in _LISTS:
-            kind = {"action": _Joined, "metavar": f"{_LISTS[name]},..."}
-        groups[field.title].add_argument(flag(name), help=text, **kind)

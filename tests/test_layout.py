@@ -33,7 +33,7 @@ ORDER = (
         "analysis",
         "checks",
     ),
-    *("scikit", "tuning", "paper", "cli", "__main__"),
+    *("scikit", "tuning", "paper", "usage", "cli", "__main__"),
 )
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

@@ -11,6 +11,7 @@ from pathlib import Path
 import pushsaga_ray as ps
 from pushsaga_ray.config.backends import BUILT_IN_MODELS
 from pushsaga_ray.config.compatibility import CONFLICTS, NEEDS
+from pushsaga_ray.errors import flag
 from pushsaga_ray.features import Feature
 from pushsaga_ray.methods.catalog import METHODS
 
@@ -65,6 +66,59 @@ def compatibility() -> Iterator[str]:
         yield "- " + text.replace("{shortest_burst:.4g}", "the mean length")
 
 
+def options() -> Iterator[str]:
+    yield "# Options\n"
+    yield "Each option is a keyword of `ps.run`, a key of `config.toml` and, with hyphens, a flag."
+    yield "`make generate` writes this page from `config/options.py`."
+    fields = ps.Settings.model_fields
+    for topic in dict.fromkeys(field.title or "" for field in fields.values()):
+        yield f"\n## {'In Python only' if topic == 'python' else topic.capitalize()}\n"
+        yield "| option | default | meaning |\n| --- | --- | --- |"
+        for name, field in fields.items():
+            default = "" if field.default in (None, (), {}) else f"`{field.default}`"
+            shown, text = name if topic == "python" else flag(name), field.description or ""
+            yield from [f"| `{shown}` | {default} | {text} |"] * (field.title == topic)
+
+
+def api() -> Iterator[str]:
+    yield "# Python API\n"
+    yield "Write `import pushsaga_ray as ps`. `**options` are [those of a run](options.md)."
+    yield "`make generate` writes this page from the docstrings."
+    from pushsaga_ray.results.comparison import Comparison
+    from pushsaga_ray.tuning.result import SweepResult
+
+    public = {f"ps.{name}": getattr(ps, name) for name in ps.__all__}
+    for name, thing in (public | {"SweepResult": SweepResult, "Comparison": Comparison}).items():
+        yield f"\n## {name}\n"
+        yield from [f"`{name}{_parameters(thing)}`\n"] * inspect.isfunction(thing)
+        text = inspect.cleandoc(thing.__doc__ or "").partition("\n\nKeyword Args:")[0]
+        for part in text.split("\n\n"):
+            yield f"```pycon\n{part}\n```\n" if part.startswith(">>>") else f"{part}\n"
+        if inspect.isclass(thing) and (members := list(_members(thing))):
+            yield "\n".join(["| member | meaning |", "| --- | --- |", *members])
+
+
+def _parameters(function: Callable[..., object]) -> str:
+    """Without types, and with one name for all options."""
+    signature, kept = inspect.signature(function), []
+    has_options = "checkpoint_every" in signature.parameters
+    for p in signature.parameters.values():
+        if p.name != "self" and not (has_options and p.name in ps.Settings.model_fields):
+            kept.append(str(p.replace(annotation=p.empty)))
+    return f"({', '.join(kept + ['**options'] * has_options)})"
+
+
+def _members(kind: type) -> Iterator[str]:
+    """Those of this package that have a description."""
+    own = (k for k in kind.__mro__[::-1] if k.__module__.startswith("pushsaga_ray"))
+    for name, member in {n: m for k in own for n, m in vars(k).items()}.items():
+        is_function = inspect.isfunction(member)
+        is_member = is_function or hasattr(member, "__get__")
+        if name[0] != "_" and is_member and kind is not ps.Settings and member.__doc__:
+            text = " ".join(member.__doc__.partition("\n\n")[0].split()).replace("|", "\\|")
+            yield f"| `{name}{_parameters(member) if is_function else ''}` | {text} |"
+
+
 def requirements() -> str:
     """All dependencies but torch."""
     needs = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
@@ -74,6 +128,8 @@ def requirements() -> str:
 
 FILES: dict[str, Callable[[], str]] = {
     "pushsaga_ray/__init__.pyi": stub,
+    "docs/options.md": lambda: "\n".join(options()) + "\n",
+    "docs/api.md": lambda: "\n".join(api()).replace("\n\n\n", "\n\n").rstrip() + "\n",
     "requirements-linear.txt": requirements,
     "docs/compatibility.md": lambda: "\n".join(compatibility()) + "\n",
 }
