@@ -90,7 +90,8 @@ def api() -> Iterator[str]:
     public = {f"ps.{name}": getattr(ps, name) for name in ps.__all__}
     for name, thing in (public | {"SweepResult": SweepResult, "Comparison": Comparison}).items():
         yield f"\n## {name}\n"
-        yield from [f"`{name}{_parameters(thing)}`\n"] * inspect.isfunction(thing)
+        if inspect.isfunction(thing):
+            yield f"`{name}{_parameters(thing)}`\n"
         text = inspect.cleandoc(thing.__doc__ or "").partition("\n\nKeyword Args:")[0]
         for part in text.split("\n\n"):
             yield f"```pycon\n{part}\n```\n" if part.startswith(">>>") else f"{part}\n"
