@@ -75,7 +75,7 @@ def kill_host(cluster: Any, host: Any) -> None:
 
 def drain_host(cluster: Any, host: Any) -> None:
     """As a cloud does with a spot instance. The host goes once its last actor has left it."""
-    from ray._raylet import GcsClient
+    from ray._raylet import GcsClient  # type: ignore[attr-defined]
 
     deadline = int(1000 * (time.time() + 600))
     client = GcsClient(address=cluster.address)

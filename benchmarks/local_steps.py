@@ -49,7 +49,8 @@ def outcome(source: str, options: Options, step: float, seed: int) -> tuple[floa
     import torch
 
     torch.set_num_threads(1)
-    data, own = mnist(source), {"nodes": 8, "topology": "exponential", "partition": "iid"} | options
+    data = mnist(source)
+    own: Options = {"nodes": 8, "topology": "exponential", "partition": "iid", **options}
     if own.pop("plain", False):
         parts = partition(own["partition"], data[1], 8, seed)
         B = ps.make_graph(own["topology"], 8).matrix(0).toarray() if own["topology"] else None

@@ -33,7 +33,9 @@ F = TypeVar("F", bound=Callable[..., object])
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _INLINED = _OPTIONS | {"forceinline": True}
 """A call would copy every array's descriptor, which costs more than a short row does."""
+_SECONDS_A_TURN = 30
 _method_names: set[str] = set()
+_caches: set[Path] = set()
 _is_unsafe_fork = False
 
 
@@ -109,7 +111,28 @@ def _cached(kernel: Dispatcher) -> Dispatcher:
         with contextlib.suppress(OSError, RuntimeError):
             numba.config.CACHE_DIR = str(own_folder("kernels"))
             kernel.enable_caching()
+    if folder := kernel.stats.cache_path:
+        _caches.add(Path(folder))
+        stem = Path(folder, kernel.py_func.__qualname__)
+        kernel.compile = functools.partial(_once_a_host, kernel, stem)  # type: ignore[assignment]
     return kernel
+
+
+def _once_a_host(kernel: Dispatcher, stem: Path, signature: object) -> object:
+    """Actors that all lack a kernel take turns, so that one compiles it and the rest load it."""
+    with contextlib.ExitStack() as turn:
+        if not kernel.overloads and not any(stem.parent.glob(f"*.{stem.name}-*.nbi")):
+            from filelock import FileLock
+
+            with contextlib.suppress(OSError, NotImplementedError):  # also a wait that is too long
+                turn.enter_context(FileLock(f"{stem}.lock", timeout=_SECONDS_A_TURN))
+        return Dispatcher.compile(kernel, signature)
+
+
+def is_cache_empty() -> bool:
+    """Whether no kernel of this release has been compiled on this host yet."""
+    pattern = f"*_{_source_digest():08x}-*.nbi"
+    return not any(any(folder.glob(pattern)) for folder in _caches)
 
 
 @functools.cache

@@ -83,7 +83,9 @@ class Reporter:
 class Lines(Reporter):
     """It is never silent for much longer than a beat."""
 
-    _last = _printed = -math.inf
+    def __init__(self) -> None:
+        super().__init__()
+        self._last, self._printed = -math.inf, time.monotonic()
 
     def say(self, text: str) -> None:
         super().say(text)

@@ -157,3 +157,11 @@ def test_a_missing_file_is_found_before_the_compiler_is_imported():
 def test_a_linear_run_without_actors_imports_only_what_it_needs():
     loaded = modules_after("import pushsaga_ray as ps; ps.run(actors='none', epochs=1, quiet=True)")
     assert "numba" in loaded and not loaded & {"ray", "torch", "pandas", "matplotlib", "sklearn"}
+
+
+@pytest.mark.parametrize("flags", [("--data", "mnist"), ("--model", "mlp", "--optimizer", "adamw")])
+def test_without_torch_what_needs_it_gives_the_line_that_installs_it(flags, pushsaga, monkeypatch):
+    for name in "torch", "torchvision", "pushsaga_ray.torch.data.downloads":
+        monkeypatch.setitem(sys.modules, name, None)
+    code, _, err = pushsaga("run", *flags, "--actors", "none")
+    assert code == 2 and "pip install torch torchvision" in err

@@ -110,7 +110,7 @@ class RunningSumMixer(Mixer):
         self._shares = weights[self.outgoing].astype(self._y.dtype)
         may_deliver = (self._hears if links.delay else self._arrives)[self.incoming]
         heeded = np.where(self._is_link, may_deliver, weights[self.incoming])
-        self._now = RoundPlan(weights, [], [], 0, {"push": self._sparse(heeded)}, {})
+        self._now = RoundPlan(weights, [], [], np.zeros(0), {"push": self._sparse(heeded)}, {})
 
     def _receive(
         self, arrays: Sequence[Array], sums: Sequence[Array], edges: Array, positions: Array

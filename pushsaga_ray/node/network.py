@@ -10,6 +10,7 @@ from typing import Concatenate, NamedTuple
 import numpy as np
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.compiled import is_cache_empty
 from pushsaga_ray.data.site import Site
 from pushsaga_ray.data.source import Shards, Source
 from pushsaga_ray.errors import InputError
@@ -93,6 +94,8 @@ class Network(Costs):
         self._load()
         self._reporter.phase("building")
         self._reporter.status("Compiling")
+        if is_cache_empty():
+            self._reporter.say("Compiling the kernels. They are kept, so later runs start sooner.")
         self.workers.connect(self._build())
         self.problem.backend.connect(self)
         self._reporter.phase("training")

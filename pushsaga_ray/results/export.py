@@ -63,7 +63,11 @@ def _inexpressible(model: Model) -> Iterator[str]:
     if schema.raw is not schema:
         yield "a formula" if s.formula else "a Cox model"
     if model.classes is None and model.backend.family not in (GAUSSIAN, POISSON):
-        yield "a share of successes" if schema.shares else "a family of your own"
+        yield (
+            "a share of successes"
+            if schema.shares
+            else "a family other than the Gaussian and Poisson"
+        )
     for role, name in model.read_options.roles.items():
         yield f"the {role} column {name}"
     if schema.dates:

@@ -282,6 +282,7 @@ class _Search:
         from pushsaga_ray.tuning.trials import GroupedASHA, Job, run_trials
 
         fixed, settings = self._pools.fixed, [trial.settings for trial in self.trials]
+        self.reporter.say(f"Starting {counted(len(self._unfinished()), 'trial')} on Ray.")
         code = code_for([fixed, *self._changes])
         grace = max((settings[0].epochs or 10) // 20, 3)
         with connection.connected(address), running_store(self._pools, code) as store:

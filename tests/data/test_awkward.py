@@ -246,7 +246,7 @@ def test_a_note_for_all_shards_is_given_once():
     for number, name in enumerate("abc"):
         Path(f"{name}.csv").write_text(f"1,{number},0\n,3,1\n4,5,1\n")
     assert train(shards="*.csv", epochs=1).notes[-3:-1] == [
-        "All 3 files: the last column, 3, is the label (see --target).",
+        "Each of 3 files: the last column, 3, is the label (see --target).",
         "Empty training cells (numbers get the mean, text no category): 3 in column 1.",
     ]
 

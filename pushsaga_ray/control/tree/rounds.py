@@ -24,7 +24,7 @@ def on_trees(block: Block, owner: Array, number: int) -> "tuple[Relay, TreeRound
 class TreeRounds:
     """x is each node's z. `s` is its own estimate plus the last sums heard from its children."""
 
-    exchanges = 1
+    exchanges = 1.0
 
     def __init__(self, block: Block, relay: Relay) -> None:
         problem, self._nodes, self._relay = block.problem, block.nodes.tolist(), relay

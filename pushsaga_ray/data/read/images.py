@@ -25,7 +25,12 @@ def read_named(name: str) -> tuple[Table, Table]:
             rows = np.loadtxt(file, delimiter=",", dtype=np.uint8)
         table = from_arrays(rows[:, :-1].reshape(-1, 1, 8, 8), rows[:, -1], name)
         return table.take(slice(1500)), table.take(slice(1500, None))
-    from pushsaga_ray.torch.data.downloads import downloaded
+    try:
+        from pushsaga_ray.torch.data.downloads import downloaded
+    except ModuleNotFoundError:
+        raise InputError(
+            f"Downloading {name} needs torch: `pip install torch torchvision`."
+        ) from None
 
     train, test = (downloaded(name, DOWNLOADS[name], train) for train in (True, False))
     return train, test

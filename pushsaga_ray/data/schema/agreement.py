@@ -128,7 +128,7 @@ def _once(tables: Sequence[Outline]) -> list[str]:
             origins.setdefault(note.removeprefix(f"{table.origin}: "), {})[table.origin] = None
     count = len({table.origin for table in tables})
     return [
-        f"{f'All {count} files' if len(where) == count > 1 else some(where, 3)}: {note}"
+        f"{f'Each of {count} files' if len(where) == count > 1 else some(where, 3)}: {note}"
         for note, where in origins.items()
     ]
 
