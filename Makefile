@@ -20,7 +20,7 @@ install: .venv/installed
 SMALL ?= .venv
 small:
 	$(PYTHON) -m venv $(SMALL)
-	$(SMALL)/bin/pip install --quiet --requirement requirements-linear.txt
+	$(SMALL)/bin/pip install --quiet --no-compile --requirement requirements-linear.txt
 	$(SMALL)/bin/pip install --quiet --no-deps .
 
 run: .venv/ready

@@ -51,6 +51,8 @@ def run(data: Data) -> Iterator[str]:
     colour = styles["Push-SAGA"]["color"]
     ax.plot(diameters[is_cut], gossips[is_cut], "x", color=colour, label="Push-SAGA, not done yet")
     ax.set(xscale="log", yscale="log", xlabel="diameter", ylabel="rounds to a gap of 1e-12")
+    ax.set_xticks([5, 10, 20, 40, 80], ["5", "10", "20", "40", "80"])
+    ax.set_xticks([], minor=True)
     ax.legend(fontsize="small")
     (DOCS / "figures/diameter.png").write_bytes(plots.png(figure))
     each = trees / diameters
