@@ -34,7 +34,7 @@ def test_a_run_writes_its_folder_and_its_config_repeats_it(pushsaga):
     }
     assert Path("a/metrics.csv").read_text().partition("\n")[0] == (
         "epoch,round,objective,gap,gradient_norm,consensus_error,test_accuracy,seconds,bytes_sent"
-        ",gradient_evaluations,gap_bound"
+        ",gradient_evaluations,gap_bound,test_loss,test_auc"
     )
     summary = json.loads(Path("a/summary.json").read_text())
     assert summary["format_version"] == 3 and summary["gap"] <= 1e-12

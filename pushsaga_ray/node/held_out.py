@@ -97,7 +97,7 @@ class _Sums(Query[HeldOut, Array]):
         weights, losses, errors = found.weights, found.losses, np.zeros(len(labels))
         if block.problem.data.encoder.schema.classes:
             values = np.where(weights > 0, found.scores.clip(-20, 20), 0)
-        elif not block.problem.backend.is_sum_of_rows:
+        elif labels.ndim > 1 or not block.problem.backend.is_sum_of_rows:
             values, errors = errors, errors + np.nan
         else:
             values, errors = (

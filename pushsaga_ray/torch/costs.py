@@ -141,8 +141,10 @@ class TorchCosts:
         model, has_classes = self._model, self._loss.targets is not None
         for chunk in (c for own in _by_node(shards) for c in self._to_evaluate(rows, own)):
             labels = shards.labels[chunk]
-            batch, is_known = self._batch(rows, shards, chunk, 1 / self.scale), labels >= 0
-            weights = batch.weights * self._tensor(is_known | (not has_classes))
+            batch = self._batch(rows, shards, chunk, 1 / self.scale)
+            weights = batch.weights
+            if has_classes and labels.ndim == 1:  # A class that training never saw has no loss.
+                weights = weights * self._tensor(labels >= 0)
             with users_code(), torch.no_grad(), model.at(z):
                 output = model.forward(batch.inputs)
                 if classifies and has_classes:

@@ -257,7 +257,11 @@ def test_codes_in_place_of_their_labels_are_refused_and_an_unseen_value_warns():
     words = FRAME.assign(race=FRAME.race.map({1: "a", 2: "b", 3: "c"}))
     worded, coded = train(data=words, **QUICK), train(data=FRAME, categorical="race", **QUICK)
     for result, new in ((worded, FRAME), (coded, words)):
+        new.to_csv("new.csv", index=False)
         with pytest.raises(ps.InputError, match="Give it the same codes or words"):
+            result.predict("new.csv")
+        # In memory, each row is judged alone.
+        with pytest.warns(UserWarning, match="4 rows with an unseen race"):
             result.predict(new)
     with pytest.warns(UserWarning, match="1 row with an unseen race"):
         coded.predict(FRAME.assign(race=[1, 2, 3, 4]))

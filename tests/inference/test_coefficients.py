@@ -294,7 +294,9 @@ def test_a_wide_model_makes_its_table_only_when_asked():
 def test_the_folder_holds_the_table_and_a_resume_changes_its_options(patients, local_ray):
     frame = healed(patients).rename(columns={"dose": "=dose"})
     alone, apart = on_sites(frame), on_sites(frame, actors=2, out="run")
-    assert apart.coefficients.equals(alone.coefficients) and apart.sites.equals(alone.sites)
+    assert apart.coefficients.equals(alone.coefficients)
+    same = [name for name in alone.sites if name != "host" and not name.endswith("_seconds")]
+    assert apart.sites[same].equals(alone.sites[same])
     assert ps.load("run").coefficients.equals(alone.coefficients)
     lines = Path("run/coefficients.csv").read_text().splitlines()
     assert lines[0] == "term,estimate,std_error,statistic,p_value,ci_low,ci_high"

@@ -123,7 +123,7 @@ def test_the_bytes_counted_are_those_that_reach_the_actors(
         driver.network.call(Call(listen))
         driver.network.workers.advance(0, 10, driver.controller.schedule)
         heard = sum(driver.network.call(Call(stop)))
-        assert heard == driver.network.iterates()[1] == 3 * (43 * 8 + 9 * (2 * packed + 8))
+        assert heard == driver.network.iterates()[1].sum() == 3 * (43 * 8 + 9 * (2 * packed + 8))
 
 
 @pytest.mark.parametrize(

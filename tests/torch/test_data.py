@@ -111,6 +111,7 @@ def test_a_target_of_several_columns_has_plain_torchs_objective(name, lazy):
     output, target = result.module(torch.tensor(X)), torch.tensor(target)
     value = loss(output, target.double() if target.dtype == torch.bool else target)
     assert result.objective == pytest.approx(value.item(), rel=1e-12)
+    assert result.test_loss == pytest.approx(value.item(), rel=1e-12)
     assert result.objective < result.history.objective[0]
     np.testing.assert_allclose(ps.load("run", model=module).predict(X), output.detach(), 0, 1e-13)
 
