@@ -13,7 +13,8 @@ from benchmarks.wide_area import DELAY, one_way
 
 TARGET, ROWS = 0.95, 12_800
 STEPS = {1: 0.05, 16: 0.05}
-"""For each H, the best of 0.025, 0.05 and 0.1 under another seed."""
+"""For each H, the step that `local_steps` finds best, under another seed."""
+SEEDS = 0, 1, 2
 
 
 def run(data: Data) -> Iterator[str]:
@@ -45,13 +46,15 @@ def on_the_head(source: str, addresses: Sequence[str]) -> Iterator[str]:
         f"{head}:{hosts.PORT}", _node_ip_address=head, logging_level="ERROR", log_to_driver=False
     )
     yield f"one way, measured: {1e3 * one_way(addresses[1]):.1f} ms"
+    placement = {"pin": {str(i): host for i, host in enumerate(addresses)}, "transport": "direct"}
     for steps in STEPS:
-        pins = {str(node): address for node, address in enumerate(addresses)}
-        result = train(**options_for(source, steps), pin=pins, transport="direct")
-        assert result.status == "stopped"
-        seconds.append(result.train_seconds)
-        whole = sum(result.seconds.values())
-        yield f"H = {steps}: {result.epochs} epochs in {seconds[-1]:.1f} s; {whole:.1f} s in all"
+        seconds.append(0.0)
+        for seed in SEEDS:
+            result = train(**options_for(source, steps), **placement, seed=seed)
+            assert result.status == "stopped"
+            seconds[-1] += (spent := result.train_seconds)
+            whole = sum(result.seconds.values())
+            yield f"H = {steps}: {result.epochs} epochs in {spent:.1f} s; {whole:.1f} s in all"
     yield f"training, H = 1 / H = 16: {seconds[0] / seconds[1]:.1f} (target: at least 5)"
 
 
