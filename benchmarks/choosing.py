@@ -94,6 +94,6 @@ def warm_starts(adult: pd.DataFrame) -> Iterator[str]:
 
 def run(data: Data) -> Iterator[str]:
     adult = pd.read_csv(Path(data.tables, "adult.data.gz"), header=None, skipinitialspace=True)
-    adult = adult.add_prefix("c").rename(columns={"c14": "y"}).replace("?", "unknown")
+    adult = adult.add_prefix("c").rename(columns={"c14": "y"}).fillna("unstated")
     for part in warm_starts, scoring, cross_validation:
         yield from (f"{part.__name__}, {line}" for line in part(adult))

@@ -80,7 +80,7 @@ def test_folds_give_the_curve_of_scikit_learn_and_a_refit():
 
 def test_folds_on_adult_pick_what_scikit_learn_picks(real_data):
     data = pd.read_csv(real_data / "tables/adult.data.gz", header=None, skipinitialspace=True)
-    data = data.add_prefix("c").rename(columns={"c14": "y"}).replace("?", "unknown")
+    data = data.add_prefix("c").rename(columns={"c14": "y"}).fillna("unstated")
     grid = [1e-5, 1e-4, 1e-3]
     found = ps.sweep(data=data, l2=grid, folds=5, actors="none", quiet=True)
     folds = found.refit.folds
