@@ -26,7 +26,7 @@ def rows_section(run: Record) -> Section:
     if left_out is None:
         text.append("The sites withhold how many rows they have left out.")
     else:
-        text.append(f"Rows left out, for an empty cell or a weight of 0: {left_out:,}.")
+        text.append(f"It leaves out {counted(left_out, 'row')} with an empty cell or no weight.")
     names = [n for n in ("rows", "events", "left_out") if sites[0].get(n) is not None]
     total: Json = {"site": "all"} | {name: sum(site[name] for site in sites) for name in names}
     table = [
@@ -38,7 +38,9 @@ def rows_section(run: Record) -> Section:
 
 def methods_section(run: Record) -> Section:
     config, summary = run.config, run.summary
-    text = f"We fitted a {_model(run)} of {summary['table']['outcome']} to {_rows(run)}"
+    name, _, classes = summary["table"]["outcome"].partition(": ")
+    outcome = f"{name} ({classes})" if classes else name
+    text = f"We fitted a {_model(run)} of {outcome} to {_rows(run)}"
     text += (
         f", with the terms {config['formula'].rpartition('~')[2].strip()}."
         if "formula" in config

@@ -127,8 +127,6 @@ def test_an_error_in_the_users_code_is_reported_once(local_ray):
                 raise ZeroDivisionError("my bug")
             return super().forward(x)
 
-    with pytest.raises(
-        ps.RunError,
-        match=r"test_torch.py, line \d+\): ZeroDivisionError: my bug\nThis was at nodes 0, 1, 2 on [^\n]*$",
-    ):
+    said = r"test_torch.py, line \d+\): ZeroDivisionError: my bug\nThis was at nodes 0, 1, 2 on .*$"
+    with pytest.raises(ps.RunError, match=said):
         train(**SMALL, model=Faulty(5, 3), actors=1)
