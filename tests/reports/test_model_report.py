@@ -75,12 +75,13 @@ def test_the_test_figures_are_scikit_learns(classes, options):
         assert result.summary[name] == pytest.approx(value, abs=5e-4 if "auc" in name else 1e-9)
 
 
-def test_a_site_without_test_rows_or_with_one_class_has_no_figure():
+def test_a_test_file_belongs_to_no_site_and_one_class_has_no_auc():
     paths = write_sites(2)
     pd.read_csv(paths[0]).query("y == 1").to_csv("test.csv", index=False)
     result = train(shards=paths, test_data="test.csv")
     assert result.test_auc is None and result.test_loss > 0
-    assert list(result.sites.test_loss.notna()) == [True, False, False]
+    assert list(result.sites.test_loss.notna()) == [False] * 3
+    assert result.summary["test_file"].endswith("test.csv")
 
 
 def test_the_command_prints_the_table_and_the_report_leads_with_it(pushsaga):
@@ -91,9 +92,10 @@ def test_the_command_prints_the_table_and_the_report_leads_with_it(pushsaga):
     wanted = [age.estimate, age.std_error, np.exp(age.estimate)]
     assert code == 0 and list(map(float, line.groups())) == pytest.approx(wanted, rel=1e-2)
     page = Path("run/report.html").read_text("utf-8")
-    titles = ["The model", "The test", "What each site contributed", "Convergence"]
-    assert re.findall("<h2>(.*)</h2>", page)[:4] == titles and "odds ratio" in page
-    assert all(page.count(f"<td>{html.escape(name)}</td>") == 2 for name in SITES)
+    titles = ["The data", "The model", "The test", "What each site contributed", "Methods"]
+    found = re.findall("<h2>(.*)</h2>", page)
+    assert (found[:5], found[-1]) == (titles, "Convergence") and "odds ratio" in page
+    assert all(page.count(f"<td>{html.escape(name)}</td>") >= 3 for name in SITES)
     assert plots.main_metric({"": ps.load("run").record}) == "gap_bound"
 
 
