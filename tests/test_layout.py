@@ -119,7 +119,9 @@ def test_no_node_is_called_by_a_string():
         if name.lstrip("_") in ("ask", "call", "tell", "each", "answer") and call.args:
             assert not isinstance(call.args[0], ast.Constant), (module, call.lineno)
         if module.split(".")[1] in ("node", "control", "training", "inference"):
-            assert name != "getattr", (module, call.lineno)
+            # `Applied` gets a function, and only looks for a subclass's override of it.
+            is_override = ast.unparse(call) == "getattr(type(first), of.__name__)"
+            assert name != "getattr" or is_override, (module, call.lineno)
 
 
 def test_nothing_below_the_config_sees_the_settings():

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import ray
+from ray._private.authentication.http_token_authentication import get_auth_headers_if_auth_enabled
 
 import pushsaga_ray as ps
 from benchmarks.faults import drain_host, start_host
@@ -84,21 +85,14 @@ def test_a_slow_node_is_named_in_the_output_the_table_and_the_metrics(cluster, c
         f"night/node-{i}" for i in range(3)
     ]
     assert "Where the time went" in Path("night/report.html").read_text()
-    assert_same_run(result, train(**options))
 
     def page():
-        request = urllib.request.Request(
-            f"http://127.0.0.1:{cluster.head_node.metrics_export_port}"
-        )
-        if (token := Path.home() / ".ray/auth_token").exists():  # that of this test's cluster
-            request.add_header("Authorization", f"Bearer {token.read_text().strip()}")
-        try:
-            text = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request).read()
-        except OSError:
-            return ""
-        return (
-            text.decode() if re.search(rb'pushsaga_round{.*"night".*} 40', text) else time.sleep(1)
-        )
+        time.sleep(0.5)
+        address = f"http://127.0.0.1:{cluster.head_node.metrics_export_port}"
+        request = urllib.request.Request(address, headers=get_auth_headers_if_auth_enabled({}))
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        text = opener.open(request, timeout=30).read().decode()
+        return re.search(rf'pushsaga_round{{.*"night".*}} {result.rounds}\b', text) and text
 
     exported = wait_until(page, 60)
     seconds = dict(
@@ -108,6 +102,7 @@ def test_a_slow_node_is_named_in_the_output_the_table_and_the_metrics(cluster, c
     drawn = set(re.findall(r"ray_pushsaga_\w+", (ROOT / "deploy/grafana.json").read_text()))
     assert drawn - set(re.findall(r"^ray_pushsaga_\w+", exported, re.M)) == {"ray_pushsaga_gap"}
     assert len(drawn) == len(gauges.OF_THE_RUN) + len(gauges.OF_A_NODE)
+    assert_same_run(result, train(**options))
 
 
 @pytest.mark.parametrize("out", ["run", None])
