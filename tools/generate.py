@@ -87,7 +87,7 @@ def api() -> Iterator[str]:
     from pushsaga_ray.results.comparison import Comparison
     from pushsaga_ray.tuning.result import SweepResult
 
-    public = {f"ps.{name}": getattr(ps, name) for name in dir(ps)}
+    public = {f"ps.{name}": getattr(ps, name) for name in vars(ps)["__all__"]}
     for name, thing in (public | {"SweepResult": SweepResult, "Comparison": Comparison}).items():
         yield f"\n## {name}\n"
         if inspect.isfunction(thing):

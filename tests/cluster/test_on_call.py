@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import subprocess
+import sys
 import time
 import urllib.request
 from pathlib import Path
@@ -55,23 +56,32 @@ def watching(monkeypatch, at_round, action):
     return slices
 
 
-def test_a_slow_node_is_named_in_the_output_the_table_and_the_metrics(cluster, capsys, monkeypatch):
-    class Bowl(ps.Cost):
-        size = 2
+SLOW_NODE = """
+import time
+import pushsaga_ray as ps
 
-        def __init__(self, pause):
-            self.pause = pause
+class Bowl(ps.Cost):
+    size = 2
 
-        def value(self, z):
-            return float(z @ z / 2 - z[0])
+    def __init__(self, pause):
+        self.pause = pause
 
-        def gradient(self, z, samples):
-            time.sleep(self.pause)
-            return z - [1, 0]
+    def value(self, z):
+        return float(z @ z / 2 - z[0])
 
+    def gradient(self, z, samples):
+        time.sleep(self.pause)
+        return z - [1, 0]
+
+options = {"costs": [Bowl(0), Bowl(0.02), Bowl(0)], "step_size": 0.1, "rounds": 40}
+"""
+
+
+def test_a_slow_node_is_named_in_the_output_and_the_table(cluster, capsys, monkeypatch):
+    exec(SLOW_NODE, script := {"__name__": "__main__"})
+    options = script["options"]
     names = []
     watching(monkeypatch, 5, lambda _: names.extend(ray.util.list_named_actors()))
-    options = {"costs": [Bowl(0), Bowl(0.02), Bowl(0)], "step_size": 0.1, "rounds": 40}
     result = ps.run(**options, out="night")
     assert (
         len(re.findall(r"The others wait for node 1 on 127\.0\.0\.1", capsys.readouterr().err)) == 1
@@ -85,6 +95,13 @@ def test_a_slow_node_is_named_in_the_output_the_table_and_the_metrics(cluster, c
         f"night/node-{i}" for i in range(3)
     ]
     assert "Where the time went" in Path("night/report.html").read_text()
+    assert_same_run(result, train(**options))
+
+
+def test_a_slow_node_is_named_on_the_metrics_page(cluster):
+    """From a process of its own, since a driver that has connected before may not export."""
+    run = f"import ray; ray.init('{cluster.address}'); "
+    run += "print(ps.run(**options, out='metrics').rounds, flush=True); input()"
 
     def page():
         time.sleep(0.5)
@@ -92,17 +109,20 @@ def test_a_slow_node_is_named_in_the_output_the_table_and_the_metrics(cluster, c
         request = urllib.request.Request(address, headers=get_auth_headers_if_auth_enabled({}))
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         text = opener.open(request, timeout=30).read().decode()
-        return re.search(rf'pushsaga_round{{.*"night".*}} {result.rounds}\b', text) and text
+        return re.search(rf'pushsaga_round{{.*"metrics".*}} {rounds}\b', text) and text
 
-    exported = wait_until(page, 60)
-    seconds = dict(
-        re.findall(r'^ray_pushsaga_node_compute_seconds{.*node="(\d)".*} (.*)', exported, re.M)
-    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", SLOW_NODE + run], **pipes) as driver:
+        rounds = next(line.strip() for line in driver.stdout if line.strip().isdigit())
+        exported = wait_until(page, 60)
+        driver.communicate("\n")
+    line = r'^ray_pushsaga_node_compute_seconds{.*node="(\d)".*run="metrics".*} (.*)'
+    seconds = dict(re.findall(line, exported, re.M))
     assert max(seconds, key=lambda node: float(seconds[node])) == "1"
     drawn = set(re.findall(r"ray_pushsaga_\w+", (ROOT / "deploy/grafana.json").read_text()))
-    assert drawn - set(re.findall(r"^ray_pushsaga_\w+", exported, re.M)) == {"ray_pushsaga_gap"}
+    found = set(re.findall(r'^(ray_pushsaga_\w+){.*run="metrics"', exported, re.M))
+    assert drawn - found <= {"ray_pushsaga_gap"}  # These costs have no F*.
     assert len(drawn) == len(gauges.OF_THE_RUN) + len(gauges.OF_A_NODE)
-    assert_same_run(result, train(**options))
 
 
 @pytest.mark.parametrize("out", ["run", None])
