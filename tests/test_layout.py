@@ -35,6 +35,7 @@ ORDER = (
     ),
     *("scikit", "tuning", "paper", "usage", "cli", "__main__"),
 )
+OVERRIDE = "getattr(self.of, '__qualname__', '')", "getattr(type(first), of.__name__)"
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -120,7 +121,7 @@ def test_no_node_is_called_by_a_string():
             assert not isinstance(call.args[0], ast.Constant), (module, call.lineno)
         if module.split(".")[1] in ("node", "control", "training", "inference"):
             # `Applied` gets a function, and only looks for a subclass's override of it.
-            is_override = ast.unparse(call) == "getattr(type(first), of.__name__)"
+            is_override = module.endswith("node.queries") and ast.unparse(call) in OVERRIDE
             assert name != "getattr" or is_override, (module, call.lineno)
 
 
