@@ -194,10 +194,12 @@ def graph_section(title: str, graph: Graph) -> Section:
 
 
 def _settings_of(run: Record) -> Mapping[str, object]:
-    """`update` orders the built-in round, and says nothing of a method that has its own."""
+    """Without those that say nothing of this run, as `update` of a method with its own round."""
     method = METHODS.get(str(run.config.get("algorithm")))
     has_order = method is not None and Feature.FIXED_ROUND in method.features
-    return {key: value for key, value in run.config.items() if key != "update" or has_order}
+    idle = ["update"] * (not has_order) + ["partition"] * ("shards" in run.config)
+    idle += ["hidden", "activation"] * (run.config.get("model") != "mlp")
+    return {key: value for key, value in run.config.items() if key not in idle}
 
 
 def settings_section(configs: Mapping[str, Mapping[str, object]]) -> Section:

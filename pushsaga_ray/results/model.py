@@ -79,7 +79,7 @@ class Model:
         if not isinstance(X, str | PathLike | Table):
             options = replace(options, cell_by_cell=True)
         if (columns := self._columns(X)) is not None:
-            origin = "the DataFrame" if hasattr(X, "columns") else "the rows"
+            origin = "the DataFrame" if hasattr(X, "columns") else "the input"
             table = columns_table(self._used(columns), options, origin)
         else:
             source = listing_of_dataset(X, "the Dataset") if is_dataset(X) else self._as_rows(X)

@@ -14,7 +14,7 @@ from pushsaga_ray.data.table import Column, Table
 from pushsaga_ray.errors import InputError, brief
 from pushsaga_ray.text import fold
 
-_ORIGIN = "the rows"
+_ORIGIN = "the input"
 Columns = dict[str, Any]
 
 
