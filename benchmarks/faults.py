@@ -93,7 +93,7 @@ class Store:
 
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
         self.fails: Callable[[str, str], bool] = lambda method, path: False
-        self.down_until = 0.0
+        self.down_until, self.refusal = 0.0, "503 Service Unavailable"
         self.requests: list[dict[str, Any]] = []
         self._app = DomainDispatcherApplication(create_backend_app)
         self._server = make_server("127.0.0.1", 0, self._answer, threaded=True)
@@ -112,6 +112,6 @@ class Store:
         method, path = request["REQUEST_METHOD"], request["PATH_INFO"]
         self.requests.append({k: v for k, v in request.items() if isinstance(v, str)})
         if time.monotonic() < self.down_until or self.fails(method, path):
-            respond("503 Service Unavailable", [("Content-Length", "0")])
+            respond(self.refusal, [("Content-Length", "0")])
             return []
         return self._app(request, respond)

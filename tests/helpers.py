@@ -32,8 +32,8 @@ def rows(count=60, features=5, classes=2, seed=0):
 
 
 def train(**options):
-    """A run, by default without Ray."""
-    return ps.run(**{"actors": "none", "quiet": True} | options)
+    """A run, by default without Ray, and on one thread: kernels for several compile slowly."""
+    return ps.run(**{"actors": "none", "quiet": True, "threads": 1} | options)
 
 
 @contextmanager

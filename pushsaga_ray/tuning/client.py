@@ -38,12 +38,12 @@ def run_trials_remotely(
         raise RunError(f"The sweep has failed on the cluster, or has lost it: {error}") from None
     finally:
         with contextlib.suppress(Exception):  # the connection may be gone
-            ray.cancel(running, recursive=False)
-            ray.wait([running], timeout=_SECONDS_TO_STOP)
             ray.kill(outcomes.actor)
+            ray.wait([running], timeout=_SECONDS_TO_STOP)
 
 
 def _run(
     numbers: Sequence[int], job: Job, scheduler: TrialScheduler | None, outcomes: Queue
 ) -> None:
-    run_trials(numbers, job, scheduler, lambda *outcome: outcomes.put(outcome))
+    """It ends with the queue. `ray.cancel` could strike while Tune gives its CPUs back."""
+    run_trials(numbers, job, scheduler, lambda *outcome: outcomes.put(outcome), outcomes.size)

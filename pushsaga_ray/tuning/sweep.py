@@ -23,6 +23,7 @@ from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.storage.lock import locked
 from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, as_csv
+from pushsaga_ray.storage.status import heartbeat
 from pushsaga_ray.text import read_toml
 from pushsaga_ray.tuning.cautions import HOW_TO_HOLD_OUT
 from pushsaga_ray.tuning.ranking import HELD_OUT, METRICS, TUNED, Ranking, Trial
@@ -268,9 +269,10 @@ class _Search:
             from pushsaga_ray.tuning.paths import cross_validate
 
             waiting = [self.trials[number] for number in self._unfinished()]
-            cross_validate(
-                waiting, partial(self._inputs, address=address), self.reporter, self._record
-            )
+            inputs_of = partial(self._inputs, address=address)
+            self.reporter.status("Cross-validating")
+            with heartbeat(self.reporter, None):
+                cross_validate(waiting, inputs_of, self.reporter, self._record)
         else:
             self._tune(address, early_stopping)
 
@@ -289,9 +291,9 @@ class _Search:
             resources = TrialResources.of(settings, self._memory)
             if not resources.cpus:
                 self.reporter.say("No CPU is free, so the trials run one at a time and claim none.")
-            run, changes = run_trials, self._changes
-            if internals.is_client():
-                run, changes = run_trials_remotely, self._with_graphs()
+            is_client = internals.is_client()
+            run = run_trials_remotely if is_client else run_trials
+            changes = self._with_graphs() if is_client else self._changes
             job = Job(
                 (code, fixed, changes, grace),
                 store,

@@ -99,7 +99,10 @@ class GroupedASHA(FIFOScheduler):  # type: ignore[misc]
 
 
 class _Recorder(tune.Callback):  # type: ignore[misc]
-    def __init__(self, record: Callable[[int, Json], None], start_timeout: float) -> None:
+    def __init__(
+        self, record: Callable[[int, Json], None], check: Callable[[], object], start_timeout: float
+    ) -> None:
+        self._check = check
         self._record, self._timeout, self._last_busy = record, start_timeout, time.monotonic()
 
     def __getstate__(self) -> dict[str, object]:
@@ -108,6 +111,7 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
 
     def on_step_end(self, iteration: int, trials: list[Trial], **info: object) -> None:
         """Tune itself would wait for resources for ever."""
+        self._check()
         pending = next((trial for trial in trials if trial.status == "PENDING"), None)
         if pending is None or any(trial.status == "RUNNING" for trial in trials):
             self._last_busy = time.monotonic()
@@ -145,8 +149,9 @@ def run_trials(
     job: Job,
     scheduler: TrialScheduler | None,
     record: Callable[[int, Json], None],
+    check: Callable[[], object] = lambda: None,
 ) -> None:
-    """Each outcome is recorded as it comes.
+    """Each outcome is recorded as it comes. An error of `check` ends the trials in good order.
 
     Tune's own folder holds pickles, so it is a temporary one.
     """
@@ -170,7 +175,7 @@ def run_trials(
             run_config=tune.RunConfig(
                 storage_path=scratch,
                 verbose=0,
-                callbacks=[_Recorder(record, job.start_timeout)],
+                callbacks=[_Recorder(record, check, job.start_timeout)],
                 checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
             ),
         ).fit()

@@ -45,7 +45,7 @@ def test_mypy_flags_a_misspelt_keyword_or_attribute():
         "result.test_acuracy\n"
         "ps.sweep(step_size=[1, 2], sample=3)\n"
     )
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", Path.cwd() / "script.py"]
+    command = [sys.executable, "-m", "mypy", Path.cwd() / "script.py"]
     lines = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.splitlines()
     errors = [line.partition("script.py:")[2] for line in lines if ": error:" in line]
     assert [error[0] for error in errors] == ["4", "5", "6"], lines

@@ -89,6 +89,13 @@ def store(monkeypatch):
 
 
 @pytest.fixture
+def one_try(store, monkeypatch):
+    """S3's own client would spend seconds on trying again after a 503."""
+    store.refusal = "409 Conflict"
+    monkeypatch.setattr("pushsaga_ray.storage.folder.PAUSES", ())
+
+
+@pytest.fixture
 def bucket(store, request):
     return store.uri(request.node.name)
 
@@ -104,8 +111,7 @@ def test_a_passing_503_is_tried_again(store, bucket):
     assert_same_run(resumed, train(**RUN, epochs=3))
 
 
-def test_checkpoints_that_cannot_be_read_stop_the_run_and_stay(store, bucket, monkeypatch):
-    monkeypatch.setattr("pushsaga_ray.storage.folder.PAUSES", ())
+def test_checkpoints_that_cannot_be_read_stop_the_run_and_stay(store, bucket, one_try):
     train(**RUN, epochs=2, out=bucket)
     before = Folder(bucket).names("checkpoint")
     store.fails = lambda method, path: method == "GET" and "/round-" in path
@@ -114,10 +120,7 @@ def test_checkpoints_that_cannot_be_read_stop_the_run_and_stay(store, bucket, mo
     assert Folder(bucket).names("checkpoint") == before and ps.load(bucket).epochs == 2
 
 
-def test_a_lease_left_on_a_failing_store_does_not_shut_out_its_own_process(
-    store, bucket, monkeypatch
-):
-    monkeypatch.setattr("pushsaga_ray.storage.folder.PAUSES", ())
+def test_a_lease_left_on_a_failing_store_does_not_shut_out_its_own_process(store, bucket, one_try):
     with locked(Folder(bucket)):
         store.fails = lambda method, path: True
     store.fails = lambda method, path: False
