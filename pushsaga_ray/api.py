@@ -168,9 +168,11 @@ def _run_folder(location: Location) -> Folder:
     """A sweep's folder has a config.toml and a report too, which a run must not replace."""
     folder = Folder(location)
     if folder.has(SWEEP_STATE):
+        best = f"`pushsaga run {folder}/config.toml` trains its best trial in a new folder."
+        if folder.below("best").has("summary.json"):
+            best = f"Its best model is the run in {folder}/best."
         raise InputError(
-            f"{folder} holds a sweep, not a run. To go on with it, repeat its `pushsaga sweep` "
-            f"with --out {folder.argument}. `pushsaga run {folder}/config.toml` trains its best "
-            "trial in a new folder."
+            f"{folder} holds a sweep, not a run. {best} To go on with the sweep, repeat its "
+            f"`pushsaga sweep` with --out {folder.argument}."
         )
     return folder

@@ -3,6 +3,7 @@
 The library is imported only once the arguments are good, so help and errors come at once.
 """
 
+import gc
 import io
 import os
 import signal
@@ -17,12 +18,15 @@ from pushsaga_ray import remote
 from pushsaga_ray.config.parsing import as_value
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import (
+    InputError,
     Interrupted,
     PushSagaError,
     counted,
     naming_flags,
     printable,
 )
+from pushsaga_ray.garbage import collect_rarely
+from pushsaga_ray.reports import painter
 from pushsaga_ray.storage.folder import Folder, new_folder_name
 from pushsaga_ray.usage import parse
 
@@ -32,10 +36,14 @@ _GRIDS = {"l2", "l1", "step_size", "batch_size", "algorithm", "nodes", "seed", "
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Without `arguments` the command is the whole process, which no store may keep from ending."""
-    code = _main(arguments)
-    if arguments is None and code and remote.is_waiting():
+    if arguments is not None:
+        return _main(arguments)
+    collect_rarely()
+    code = _main(None)
+    if code and remote.is_waiting():
         sys.stdout.flush()
         os._exit(code)
+    gc.freeze()  # which spares the exit a search through all that was imported
     return code
 
 
@@ -75,12 +83,14 @@ def _print(text: object, file: TextIO | None = None) -> None:
 def _run(config: str | None = None, **options: Any) -> int:
     """Train one model."""
     options["out"] = Settings.create(config, **options).out or new_folder_name("run")
-    return _ended(ps.run(config, **options))
+    with painter.aside():
+        return _ended(ps.run(config, **options))
 
 
 def _resume(run: str, **options: Any) -> int:
     """Go on with a stored run."""
-    return _ended(ps.resume(run, **options))
+    with painter.aside():
+        return _ended(ps.resume(run, **options))
 
 
 def _status(run: str) -> int:
@@ -136,11 +146,15 @@ def _predict(run: str, file: str, out: str | None = None) -> int:
 
 
 def _model_of(run: str) -> "ps.Model":
+    from pushsaga_ray.results.model import DIVERGED
+
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notes:
-        model = ps.load(run).model
+        result = ps.load(run)
+    if result.status == "diverged":
+        raise InputError(f"{result.out}: {DIVERGED}")
     for note in notes or ():
         _print(note.message, file=sys.stderr)
-    return model
+    return result.model
 
 
 def _predict_into(out: Folder, run: str, location: str) -> int:

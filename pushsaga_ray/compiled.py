@@ -120,13 +120,17 @@ def _cached(kernel: Dispatcher) -> Dispatcher:
 
 def _once_a_host(kernel: Dispatcher, stem: Path, signature: object) -> object:
     """Actors that all lack a kernel take turns, so that one compiles it and the rest load it."""
+    mark = Path(f"{stem}.{zlib.crc32(str(signature).encode()):08x}")
     with contextlib.ExitStack() as turn:
-        if not kernel.overloads and not any(stem.parent.glob(f"*.{stem.name}-*.nbi")):
+        if not mark.exists():
             from filelock import FileLock
 
             with contextlib.suppress(OSError, NotImplementedError):  # also a wait that is too long
-                turn.enter_context(FileLock(f"{stem}.lock", timeout=_SECONDS_A_TURN))
-        return Dispatcher.compile(kernel, signature)
+                turn.enter_context(FileLock(f"{mark}.lock", timeout=_SECONDS_A_TURN))
+        code = Dispatcher.compile(kernel, signature)
+        with contextlib.suppress(OSError):
+            mark.touch()
+        return code
 
 
 def is_cache_empty() -> bool:

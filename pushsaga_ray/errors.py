@@ -5,9 +5,11 @@ Messages are written with flags. Outside the command, an error shows them as key
 
 import difflib
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib.util import find_spec
 from typing import Any, Self
 
 _CALLED_ELSEWHERE = {
@@ -193,3 +195,9 @@ def size_text(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:,.1f} TB"
+
+
+def require_torch(what: str, *companions: str) -> None:
+    """The small install lacks it."""
+    if not all(sys.modules.get(name) or find_spec(name) for name in ("torch", *companions)):
+        raise InputError(f"{what} needs torch: `pip install torch torchvision`.")

@@ -18,6 +18,7 @@ from pushsaga_ray.node import memory
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.workers import Move
 from pushsaga_ray.progress import Reporter
+from pushsaga_ray.reports import painter
 from pushsaga_ray.results.result import Result
 from pushsaga_ray.results.summary import result_of, save_latest
 from pushsaga_ray.storage.checkpoints import Checkpoints
@@ -71,6 +72,7 @@ class Session:
                         self._save_metrics()
                     raise
                 failure = self._cross_validate()
+                painter.begin(self._result.record)
             self._result.summary["seconds"] = self._reporter.phase("saving")
             if self._folder is not None:
                 self._reporter.status("Saving")
@@ -166,6 +168,8 @@ class Session:
             + f"{counted(graph.nodes, 'node')} and {counted(graph.edges, 'link')}"
             + f"{'' if graph.is_balanced else ' (not balanced)'}, {placement}."
         )
+        if problem.is_warm and not k and self.driver.controller.context.is_start_taken:
+            self._reporter.say("It starts from the earlier model.")
         if note := traffic_note(problem, self.driver.controller.most_rounds - k):
             self._reporter.say(note)
         if Feature.TREES in problem.method.features:

@@ -1,9 +1,12 @@
 """NumPy's work on several threads, with bits that do not depend on how many there are."""
 
 import functools
+import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, suppress
+from contextvars import copy_context
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 A = TypeVar("A")
 T = TypeVar("T")
 
+_MOST_HELPERS = 256
 _pools = functools.cache(ThreadpoolController)
 
 
@@ -23,12 +27,43 @@ def one_blas_thread() -> AbstractContextManager[object]:
 
 def each(function: Callable[[A], T], items: Sequence[A], threads: int) -> list[T]:
     """The function of each item. The threads share out the items, never the work on one."""
-    quietly = np.errstate(all="ignore")(function)
     with one_blas_thread():
-        if threads == 1:
-            return list(map(quietly, items))
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(quietly, items))
+        return shared_out(np.errstate(all="ignore")(function), items, threads)
+
+
+def shared_out(function: Callable[[A], T], items: Sequence[A], threads: int) -> list[T]:
+    """This thread works too, so a helper that is slow to wake costs nothing. The helpers run in
+    its context, as --min-cell needs. Of several errors, that of the first item is raised.
+    """
+    if threads == 1:
+        return list(map(function, items))
+    waiting, results, errors = deque(enumerate(items)), dict[int, T](), dict[int, Exception]()
+
+    def work() -> None:
+        with suppress(IndexError):
+            while not errors:
+                number, item = waiting.popleft()
+                try:
+                    results[number] = function(item)
+                except Exception as error:
+                    errors[number] = error
+
+    pool = _helpers(os.getpid())
+    helpers = [pool.submit(copy_context().run, work) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        wait([helper for helper in helpers if not helper.cancel()])
+    if errors:
+        raise errors[min(errors)]
+    return [results[number] for number in range(len(items))]
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own. They start when needed."""
+    return ThreadPoolExecutor(_MOST_HELPERS)
 
 
 def ahead(

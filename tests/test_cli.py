@@ -116,6 +116,23 @@ def test_divergence_exits_3_with_the_metrics_and_advice(pushsaga):
     assert ps.load("a").status == "diverged" and len(ps.load("a").history) <= 3
 
 
+def test_a_diverged_run_does_not_pass_for_a_model(pushsaga):
+    X, y = rows(classes=0)
+    np.savez("rows.npz", X=X, y=y)
+    options = {"data": "rows.npz", "model": "ridge", "epochs": 50}
+    large, lost = (train(**options, step_size=step, out=f"{step}") for step in (3, 1e200))
+    assert (large.status, lost.status) == ("diverged", "diverged")
+    for run in large, lost:
+        for more in (), ("--out", "scores"):
+            code, out, err = pushsaga("predict", run.out, "rows.npz", *more)
+            assert (code, out) == (2, "") and "has diverged" in err
+    with pytest.warns(UserWarning, match="has diverged"):
+        assert np.isfinite(large.predict(X)).all()
+    for call in lambda: lost.predict(X), lambda: lost.model.predict(X), lost.to_sklearn:
+        with pytest.raises(ps.InputError, match="has diverged"):
+            call()
+
+
 def test_graph_prints_the_constants_and_the_theory(pushsaga):
     code, out, _ = pushsaga("graph", "exponential", "--nodes", 16, "--data", "digits", "--out", "g")
     assert code == 0 and re.search(r"^λ +0\.6\b", out, re.M) and "κ" in out

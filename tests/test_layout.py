@@ -9,7 +9,8 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "pushsaga_ray"
 ORDER = (
     *("arrays", "errors", "features", "specs", "metrics", "text", "usercode", "compiled"),
-    *("remote", "threads", "draws", "observers", "progress", "graphs", "data", "models", "mixing"),
+    *("garbage", "remote", "threads"),
+    *("draws", "observers", "progress", "graphs", "data", "models", "mixing"),
     *(
         "gradients",
         "methods",

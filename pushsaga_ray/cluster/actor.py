@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import ray
 
 from pushsaga_ray.errors import InputError
+from pushsaga_ray.garbage import collect_rarely
 from pushsaga_ray.methods.schedule import Schedule
 from pushsaga_ray.mixing.exchange import DISAGREEMENT, Exchange, fill
 from pushsaga_ray.node.block import Block
@@ -36,6 +37,7 @@ class NodeActor(Block):
     def receive(self, code: object, title: str) -> Whereabouts:
         """A `Shipment` has done its work by arriving."""
         self._title = title
+        collect_rarely()
         return Whereabouts(self.host(), ray.util.get_node_ip_address(), os.getpid())
 
     def host(self) -> str:

@@ -5,8 +5,10 @@ Where one is missing, the caller gets an error rather than a Ray that is less pr
 
 import signal
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from pkgutil import resolve_name
 from typing import Any
 from unittest import mock
@@ -16,7 +18,7 @@ import psutil
 from pushsaga_ray.errors import RunError
 
 RELEASES = ">=2.55,<2.62"
-_NODE = "ray._private.node:Node"
+_NODE, _GET_NODE = "ray._private.node:Node", "ray._private.services:get_node"
 
 
 def reread_authentication() -> None:
@@ -62,10 +64,20 @@ def start_private(**options: object) -> None:
         # Nor these. They would compete with Ray's agents, for which the raylet waits only 15 s.
         for name in ("start_monitor", "start_log_monitor"):
             stack.enter_context(_replaced(f"{_NODE}.{name}", mock.Mock()))
+        stack.enter_context(_replaced(_GET_NODE, partial(_once_registered, _found(_GET_NODE))))
         if sys.platform == "linux":  # elsewhere, SIGTERM is how they end with a killed driver
             blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
             stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, blocked)
         _init("local", include_dashboard=False, _node_ip_address="127.0.0.1", **options)
+
+
+def _once_registered(get_node: Callable[[str, str], object], address: str, node: str) -> object:
+    """Ray itself looks for its new raylet only once a second."""
+    with suppress(Exception):
+        head, deadline = _found("ray._raylet:GcsClient")(address=address), time.monotonic() + 5
+        while not head.get_all_node_info(timeout=1) and time.monotonic() < deadline:
+            time.sleep(0.02)
+    return get_node(address, node)
 
 
 def join(address: str, **options: object) -> None:

@@ -85,8 +85,8 @@ def work_a_round(problem: Problem) -> float:
     """Roughly the numbers that a round touches."""
     graph, size = problem.graph, problem.model.size
     is_preconditioned = problem.control.is_preconditioned
-    sampled = (problem.rows / (4 if is_preconditioned else problem.batches)).sum() * size
-    sampled *= problem.data.stored_share
+    sampled = (problem.rows / (4 if is_preconditioned else problem.batches)).sum()
+    sampled *= problem.work_a_row
     return float(sampled + size * (graph.nodes + graph.edges / graph.period / 3))
 
 

@@ -1,12 +1,10 @@
 """The one place that asks what kind of model a run has. A function describes each kind."""
 
-import sys
 from collections.abc import Callable, Mapping
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, NamedTuple
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.errors import require_torch
 from pushsaga_ray.features import Feature
 from pushsaga_ray.models.families import FAMILIES, GAUSSIAN, HAZARD, Family
 
@@ -87,12 +85,6 @@ def _costs() -> Kind:
         return CostBackend(encoder.width)
 
     return Kind({Feature.SMOOTH}, False, backend)
-
-
-def require_torch(what: str) -> None:
-    """The small install lacks it."""
-    if not (sys.modules.get("torch") or find_spec("torch")):
-        raise InputError(f"{what} needs torch: `pip install torch torchvision`.")
 
 
 def _module(o: "Options") -> Kind:

@@ -10,15 +10,14 @@ from typing import Literal
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.config.backends import require_torch
 from pushsaga_ray.config.settings import NETWORK_EPOCHS, Settings
 from pushsaga_ray.config.start import given_start, warm_start
 from pushsaga_ray.control.step_rule import StepRule, faster_order
 from pushsaga_ray.control.tree.rounds import on_trees
+from pushsaga_ray.data.description import Description
 from pushsaga_ray.data.read import sources
-from pushsaga_ray.data.site import Description
 from pushsaga_ray.data.terms import references
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.errors import InputError, require_torch
 from pushsaga_ray.features import Feature
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.graphs.graph import Graph

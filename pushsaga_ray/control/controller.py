@@ -74,7 +74,7 @@ class Controller:
         """A rise is judged against the usual start, where a given one is better."""
         context, first = self.context, start.objective
         if context.problem.start is not None and context.problem.is_convex and len(start.z):
-            first = max(first, context.network.measure([context.usual_start()]).objective)
+            first = max(first, context.measure_start(context.usual_start()).objective)
         self.context.state = ControlState(first, start.objective)
         self.context.best = start.z
         self.policy.begin(start)

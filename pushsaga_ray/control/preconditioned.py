@@ -27,10 +27,10 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 10, 1000
 """From one row of metrics to the next."""
 _LEAST_WORK = 300_000
 """The multiplications in a round's batches below which their size hardly shows in its time."""
-_WORK_A_ROW = 50
-"""What a row costs beside its entries."""
 _NOISE_MARGIN = 10
 """A few rows may be far noisier than the mean says."""
+_NEWTON_STEPS = 2
+"""Before the first round of a warm start."""
 _PATIENCE = 4
 """The updates without a better point that make a stall."""
 _ONE_BATCH, _LOWER_RANK, _PLAIN = 3, 6, 9
@@ -71,14 +71,13 @@ class PreconditionedSteps(StepPolicy):
     """The smooth part's gradient at the best point."""
 
     def first_point(self) -> Measurement:
-        points = np.atleast_2d(self.context.first_point())
-        return self.context.network.measure(list(points))
+        return self.context.measure_start(self.context.first_point())
 
     def begin(self, at: Measurement) -> None:
         self._state, self._tracked = _State(), at.tracked
         self._refresh(0, at, None)
         if self.problem.is_warm and self.context.is_start_taken and not self.spec.is_over(0, 0):
-            at = self._after_newton_step(at)
+            at = self._after_newton_steps(at)
         is_apart = self.problem.start is not None and self.problem.start.ndim == 2
         z, w = (self.context.first_point(), None) if is_apart else (at.z, at.tracked)
         self.context.network.call(Call(Block.start, z, 0, w))
@@ -181,17 +180,16 @@ class PreconditionedSteps(StepPolicy):
         """Whether short cuts are still allowed."""
         return not (self.context.state.retreats or self._state.lags)
 
-    def _after_newton_step(self, at: Measurement) -> Measurement:
-        """Near the optimum, as an earlier fit is, one step with P does the work of many rounds."""
-        if self.problem.penalty:
-            return at
-        with one_blas_thread():
-            now = self.context.network.measure([at.z - self.curvature.P.times(at.gradient)])
-        if not now.objective < at.objective:
-            return at
-        self.context.best, self.context.state.best_objective = now.z, now.objective
-        self._state.bound, self._tracked = self.curvature.bound(now.gradient), now.tracked
-        return now
+    def _after_newton_steps(self, at: Measurement) -> Measurement:
+        """Near the optimum, as an earlier fit is, each does the work of many rounds."""
+        context = self.context
+        for _ in range(0 if self.problem.penalty else _NEWTON_STEPS):
+            step = context.probe.newton_step(at.z, at.gradient, self.curvature)
+            if not (now := context.network.measure([at.z - step])).objective < at.objective:
+                break
+            at, context.best, context.state.best_objective = now, now.z, now.objective
+            self._state.bound, self._tracked = self.curvature.bound(now.gradient), now.tracked
+        return at
 
     def _eigenvalue(self, now: Measurement) -> float:
         """From the secant between the best point and this one, to two digits."""
@@ -278,7 +276,7 @@ class PreconditionedSteps(StepPolicy):
         quiet = math.log(rows / max(_NOISE_MARGIN * step * float(noise.mean()) * bold, 1)) / (
             2 * rate
         )
-        work = rows * (problem.model.size * problem.data.stored_share + _WORK_A_ROW)
+        work = rows * problem.work_a_row
         return max(0.5 / rate, self._went_well * min(max(bold, quiet), work / _LEAST_WORK))
 
     def _most_useful(self) -> float:

@@ -18,7 +18,8 @@ from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.queries import UsePreconditioner
 from pushsaga_ray.threads import one_blas_thread
 
-_MOST_STEPS = 200
+_MOST_STEPS, _MOST_FOR_NEWTON = 200, 6
+"""Of conjugate gradients. Each is a pass over the rows."""
 
 
 class Probe(Costs):
@@ -70,23 +71,34 @@ class Probe(Costs):
                     diagonal=1 / np.where(diagonal > 0, diagonal, np.inf)
                 )
                 known = Curvature(P, 1e-4, diagonal)
-            return self._conjugate_gradients(gradient, known)
+            return self._conjugate_gradients(gradient, known, 1e-2)[0]
 
-    def _conjugate_gradients(self, rest: Array, known: Curvature) -> float:
-        """Each step adds to the decrement, until what is left could add under a hundredth."""
-        direction, total = known.P.times(rest), 0.0
+    def newton_step(self, z: Array, gradient: Array, known: Curvature) -> Array:
+        """∇²F⁻¹g at z, near which `known` was formed."""
+        if known.is_whole:
+            with one_blas_thread():
+                return known.P.times(gradient)
+        with self._at(z):
+            return self._conjugate_gradients(gradient, known, 1e-4, _MOST_FOR_NEWTON)[1]
+
+    def _conjugate_gradients(
+        self, rest: Array, known: Curvature, share: float, most: int = _MOST_STEPS
+    ) -> tuple[float, Array]:
+        """The decrement and Newton's step, until what is left could add under this `share`."""
+        direction, total, step = known.P.times(rest), 0.0, np.zeros(len(rest))
         square = float(rest @ direction)
-        for _ in range(_MOST_STEPS):
-            if not square / 2 / max(known.least_eigenvalue, 0.01) > total / 100:
+        for _ in range(most):
+            if not square / 2 / max(known.least_eigenvalue, 0.01) > total * share:
                 break
             image = self.sum(Cost.curve, direction) + self._problem.ridge * direction
             if not (length := square / (direction @ image)) > 0:
                 break
             total, rest = total + length * square / 2, rest - length * image
+            step += length * direction
             solved, last = known.P.times(rest), square
             square = float(rest @ solved)
             direction = solved + square / last * direction
-        return float(total)
+        return float(total), step
 
     @contextmanager
     def _at(self, z: Array) -> Iterator[None]:

@@ -13,7 +13,7 @@ from pushsaga_ray.control.step_rule import StepRule
 from pushsaga_ray.models.cost import Cost
 from pushsaga_ray.models.families import GAUSSIAN
 from pushsaga_ray.node.block import Block
-from pushsaga_ray.node.network import Network
+from pushsaga_ray.node.network import Measurement, Network
 from pushsaga_ray.node.queries import Call
 
 Diagnosis = Literal[
@@ -58,7 +58,7 @@ class Context:
     def __init__(self, network: Network) -> None:
         problem = self.problem = network.problem
         self.network, self.spec, self.probe = network, problem.control, Probe(network)
-        self.batches = problem.batches
+        self.batches, self._starts = problem.batches, dict[bytes, Measurement]()
         self.rule = StepRule(
             problem.links, problem.method, problem.order, problem.rows, self.batches
         )
@@ -98,10 +98,16 @@ class Context:
         problem, network = self.problem, self.network
         if problem.start is None or not (problem.is_warm and problem.is_convex):
             return problem.start is not None
-        warm, cold = (network.measure([z]).objective for z in (problem.start, self.usual_start()))
+        warm, cold = (self.measure_start(z).objective for z in (problem.start, self.usual_start()))
         if not warm <= cold:
             network.note("The model of init fits these rows worse than none, so it is not used.")
         return warm <= cold
+
+    def measure_start(self, z: Array) -> Measurement:
+        """At one point, or at a row for each node. Several parts ask for the same few starts."""
+        if (key := z.tobytes()) not in self._starts:
+            self._starts[key] = self.network.measure(list(np.atleast_2d(z)))
+        return self._starts[key]
 
     def usual_start(self) -> Array:
         problem = self.problem

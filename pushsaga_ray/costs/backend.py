@@ -9,7 +9,7 @@ from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.costs.calls import NodeCost
 from pushsaga_ray.costs.cost import NO_PREDICTIONS
 from pushsaga_ray.costs.source import CostSite
-from pushsaga_ray.data.site import Description
+from pushsaga_ray.data.description import Description
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.gradients.batched import BatchedGradients
 from pushsaga_ray.gradients.interface import Estimator, Evaluation, Gradients, Tested

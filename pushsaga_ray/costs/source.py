@@ -7,9 +7,10 @@ import numpy as np
 
 from pushsaga_ray.costs.calls import NodeCost
 from pushsaga_ray.costs.checks import digest
+from pushsaga_ray.data.description import Description
 from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.schema.schema import Schema
-from pushsaga_ray.data.site import Ask, Description, Selection, Site
+from pushsaga_ray.data.site import Ask, Selection, Site
 from pushsaga_ray.data.source import Source
 from pushsaga_ray.data.table import Table
 

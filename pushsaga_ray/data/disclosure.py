@@ -13,8 +13,9 @@ from scipy import sparse
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.data.encoder import Survey, survey
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.schema.numbers import stray_word
 from pushsaga_ray.data.schema.outline import ColumnOutline, Outline, outline
-from pushsaga_ray.data.schema.schema import Schema, stray_word
+from pushsaga_ray.data.schema.schema import Schema
 from pushsaga_ray.data.table import Column, Table
 from pushsaga_ray.errors import InputError, some
 

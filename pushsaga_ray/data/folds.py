@@ -8,8 +8,9 @@ from typing import Concatenate, NamedTuple
 import numpy as np
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.description import Description, describe
 from pushsaga_ray.data.pool import Pool
-from pushsaga_ray.data.site import Ask, Description, P, Selection, Site, T, describe
+from pushsaga_ray.data.site import Ask, P, Selection, Site, T
 from pushsaga_ray.data.source import Dealt, Opener, Source
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.errors import InputError

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from typing import TypeVar
+
+from pushsaga_ray.threads import shared_out
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -15,10 +15,7 @@ _MOST_THREADS = 8
 
 
 def each_column(function: Callable[[A], T], columns: Iterable[A], rows: int) -> list[T]:
-    """The function of each, in order. It runs in the caller's context, as --min-cell needs."""
-    if rows < _LEAST_ROWS:
-        return list(map(function, columns))
+    """The function of each, in order."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    context = copy_context()
-    with ThreadPoolExecutor(min(cores or 1, _MOST_THREADS)) as pool:
-        return list(pool.map(lambda column: context.copy().run(function, column), columns))
+    threads = 1 if rows < _LEAST_ROWS else min(cores or 1, _MOST_THREADS)
+    return shared_out(function, list(columns), threads)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pushsaga_ray.data.dates import days_in
+from pushsaga_ray.data.description import Description, describe
 from pushsaga_ray.data.one_site import OneSite
 from pushsaga_ray.data.read import sources
 from pushsaga_ray.data.read.joined import (
@@ -30,7 +31,7 @@ from pushsaga_ray.data.read.spelling import (
     keeping_spelling,
     spellings_of,
 )
-from pushsaga_ray.data.site import Ask, Description, Selection, Site, describe
+from pushsaga_ray.data.site import Ask, Selection, Site
 from pushsaga_ray.data.source import Opener, SharingOpener, Source
 from pushsaga_ray.data.table import Column, Table
 from pushsaga_ray.errors import InputError, NoRows, counted

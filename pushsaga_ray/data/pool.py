@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.data.site import Description, Selection, Site, describe
+from pushsaga_ray.data.description import Description, describe
+from pushsaga_ray.data.site import Selection, Site
 from pushsaga_ray.data.table import Rows, Table
 
 

@@ -9,8 +9,9 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.description import Description, describe
 from pushsaga_ray.data.pool import Pool
-from pushsaga_ray.data.site import Ask, Description, Selection, Site, describe
+from pushsaga_ray.data.site import Ask, Selection, Site
 from pushsaga_ray.errors import InputError
 
 if TYPE_CHECKING:

@@ -22,6 +22,8 @@ from pushsaga_ray.models.mlp import Mlp
 from pushsaga_ray.models.rows import Rows, Shards
 
 Compiled = Linear | Mlp
+_AHEAD = 4
+"""A row is asked for this many rows before its turn, which is how long memory takes."""
 
 
 class Work(NamedTuple):
@@ -145,8 +147,8 @@ def estimate(
                 _fill(memory, model, rows, shards, i, x, scale, new, old, change)
             rows.fetch(_drawn(shards, (i + 1) % nodes, seed, k + (i + 1) // nodes))
             for r in range(_drawn(shards, i, seed, k), end, batches):  # line 5
-                if r + batches < end:
-                    rows.fetch(r + batches)
+                if r + _AHEAD * batches < end:
+                    rows.fetch(r + _AHEAD * batches)
                 factors_at(model, rows, shards, r, x, scale, new)
                 memory.recall(model, rows, shards, i, r, new, old)  # line 7
                 model.add_change(rows, r, new, old, change)

@@ -4,6 +4,7 @@ For a graph that changes by round they are those of the product of one period's 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -60,6 +61,7 @@ def period_product(graph: Graph) -> linalg.LinearOperator:
     return product
 
 
+@lru_cache(1)
 def eigenvalues(graph: Graph) -> Array:
     """Those of the period's product, without the 1. On a large graph they are the Ritz values of
     a fixed number of Arnoldi steps, which trace the outline of the spectrum.

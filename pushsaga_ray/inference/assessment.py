@@ -7,6 +7,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.formula.design import Designed
+from pushsaga_ray.data.schema.numbers import called
 from pushsaga_ray.errors import some
 from pushsaga_ray.inference.coefficients import Layout, Row, why_no_table
 from pushsaga_ray.inference.queries import OfSums
@@ -228,9 +229,9 @@ class Assessment:
         problem = self._problem
         if problem.data.filled:
             yield (
-                f"Empty cells in {some(problem.data.filled, 10)} were filled with the mean. The "
-                "errors treat them as measured, and so can be too small. --complete-rows leaves "
-                "such rows out."
+                f"Empty cells in {some(map(called, problem.data.filled), 10)} were filled with the "
+                "mean. The errors treat them as measured, and so can be too small. "
+                "--complete-rows leaves such rows out."
             )
         if problem.inference.is_robust:
             return

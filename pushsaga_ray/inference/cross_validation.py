@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 
 from pushsaga_ray.arrays import Array, Json
+from pushsaga_ray.data.description import Description
 from pushsaga_ray.data.folds import Folds
-from pushsaga_ray.data.site import Description
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.inference.calibration import Calibrate
 from pushsaga_ray.node.held_out import KEYS, held_out_figures

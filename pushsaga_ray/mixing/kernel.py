@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from numba import prange
+from numba import uint64 as uint  # spares an index the test of its sign
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.compiled import Kernel, device, fetch, fma
@@ -14,7 +15,7 @@ from pushsaga_ray.models.families import Numbers
 Sparse = tuple[Array, Array, Array]
 """A block's rows of a matrix of weights, in CSR form."""
 
-_TILE_BYTES = 1 << 19
+_TILE_BYTES = 1 << 16
 _LEAST_ROW_BYTES = 1 << 12
 _CACHED_BYTES = 1 << 23
 """Larger arrays are taken to come from memory, and short rows of them are asked for ahead."""
@@ -69,8 +70,9 @@ def mix(
     """v ← B(v − before × w) − after × w. Ghost rows arrive complete."""
     for thread in prange(threads):
         width = tiles.shape[2]
-        for lo in range(thread * width, v.shape[1], threads * width):
-            hi = min(lo + width, v.shape[1])
+        count = -(-v.shape[1] // width)
+        for number in range(thread * count // threads, (thread + 1) * count // threads):
+            lo, hi = number * width, min((number + 1) * width, v.shape[1])
             _sweep(v, B, w, before, after, order, tiles[thread], 0, len(B[0]) - 1, lo, hi)
 
 
@@ -110,9 +112,8 @@ def _sweep(
     hi: int,
 ) -> None:
     """The steps from `first` to `end`, on the columns from `lo` to `hi`."""
-    starts, sources, weights = B
     nodes, rows, copied, slots = order[0], order[1], order[2], order[3]
-    count, is_short = len(starts) - 1, (hi - lo) * v.itemsize <= _LEAST_ROW_BYTES
+    count, is_short = len(B[0]) - 1, (hi - lo) * v.itemsize <= _LEAST_ROW_BYTES
     fetches = is_short and v.size * v.itemsize > _CACHED_BYTES
     for step in range(first, end):
         for j in range(copied[step], copied[step + 1]):
@@ -124,56 +125,56 @@ def _sweep(
         if fetches and after and step + 2 < end:
             fetch(w[nodes[step + 2], lo:hi])
         i = nodes[step]
-        edges = slice(starts[i], starts[i + 1])
-        _sum(v[i, lo:hi], tile, slots, sources[edges], weights[edges], after, w[i, lo:hi])
+        _sum(v[uint(i)], tile, slots, B, i, after, w[uint(i)], lo, hi)
 
 
 @device
 def _load(out: Array, v: Array, w: Array, alpha: float, r: int, lo: int, hi: int) -> None:
+    row, factor = v[uint(r)], v.dtype.type(alpha)
     if alpha:
-        _descend(out, v[r, lo:hi], v.dtype.type(alpha), w[r, lo:hi])
+        direction = w[uint(r)]
+        for c in range(hi - lo):
+            out[c] = row[uint(lo + c)] - factor * direction[uint(lo + c)]
     else:
-        _copy(out, v[r, lo:hi])
-
-
-@device
-def _copy(out: Array, v: Array) -> None:
-    for c in range(len(v)):
-        out[c] = v[c]
-
-
-@device
-def _descend(out: Array, x: Array, alpha: float, w: Array) -> None:
-    for c in range(len(x)):
-        out[c] = x[c] - alpha * w[c]
+        for c in range(hi - lo):
+            out[c] = row[uint(lo + c)]
 
 
 @device
 def _sum(
-    out: Array, tile: Array, slots: Array, sources: Array, weights: Array, alpha: float, w: Array
+    out: Array,
+    tile: Array,
+    slots: Array,
+    B: Sparse,
+    i: int,
+    alpha: float,
+    w: Array,
+    lo: int,
+    hi: int,
 ) -> None:
-    """Sum the in-edges from left to right, five in a pass. The last pass subtracts αw."""
-    last = len(sources) - 1
-    for first in range(0, len(sources), 5):
-        a, b = tile[slots[sources[first]]], tile[slots[sources[min(first + 1, last)]]]
-        c = tile[slots[sources[min(first + 2, last)]]]
-        d = tile[slots[sources[min(first + 3, last)]]]
-        e = tile[slots[sources[min(first + 4, last)]]]
-        wa, wb, wc = _at(weights, first), _at(weights, first + 1), _at(weights, first + 2)
-        wd, we = _at(weights, first + 3), _at(weights, first + 4)
-        descends = alpha != 0 and first + 5 > last
-        f, wf = w if descends else e, out.dtype.type(-alpha * descends)
-        if first == 0:
-            for j in range(len(out)):
+    """Sum node i's in-edges from left to right, five in a pass. The last pass subtracts αw."""
+    start, end = B[0][i], B[0][i + 1]
+    for first in range(start, end, 5):
+        a, wa = _edge(tile, slots, B, first, end)
+        b, wb = _edge(tile, slots, B, first + 1, end)
+        c, wc = _edge(tile, slots, B, first + 2, end)
+        d, wd = _edge(tile, slots, B, first + 3, end)
+        e, we = _edge(tile, slots, B, first + 4, end)
+        descends = alpha != 0 and first + 5 >= end
+        f, wf = w[lo:hi] if descends else e, out.dtype.type(-alpha * descends)
+        if first == start:
+            for j in range(hi - lo):
                 total = fma(wc, c[j], fma(wb, b[j], wa * a[j]))
-                out[j] = fma(wf, f[j], fma(we, e[j], fma(wd, d[j], total)))
+                out[uint(lo + j)] = fma(wf, f[j], fma(we, e[j], fma(wd, d[j], total)))
         else:
-            for j in range(len(out)):
-                total = fma(wc, c[j], fma(wb, b[j], fma(wa, a[j], out[j])))
-                out[j] = fma(wf, f[j], fma(we, e[j], fma(wd, d[j], total)))
+            for j in range(hi - lo):
+                total = fma(wc, c[j], fma(wb, b[j], fma(wa, a[j], out[uint(lo + j)])))
+                out[uint(lo + j)] = fma(wf, f[j], fma(we, e[j], fma(wd, d[j], total)))
 
 
 @device
-def _at(weights: Array, e: int) -> Numbers:
-    """Weights of zero fill the last pass."""
-    return weights[e] if e < len(weights) else weights.dtype.type(0)
+def _edge(tile: Array, slots: Array, B: Sparse, e: int, end: int) -> tuple[Array, Numbers]:
+    """The copy of its source, and its weight. Weights of zero fill the last pass."""
+    _, sources, weights = B
+    weight = weights[uint(e)] if e < end else weights.dtype.type(0)
+    return tile[uint(slots[uint(sources[uint(min(e, end - 1))])])], weight

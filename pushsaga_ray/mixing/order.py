@@ -13,6 +13,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pushsaga_ray.arrays import Array
 
+_FEW_NODES = 16
+"""So many rows fit the cache in any order."""
+
 
 class Order(NamedTuple):
     nodes: Array
@@ -36,14 +39,14 @@ class Order(NamedTuple):
 def order_for(nodes: int, rows: int, sources: Array, targets: Array, parts: int) -> Order:
     """For the block's in-edges, by their rows. Each thread takes one of `parts` runs of steps."""
     own, inside = np.arange(nodes), sources < nodes
+    with_own = rows, np.r_[sources, own], np.r_[targets, own], parts
+    given = _ordered(own, *with_own)
+    if nodes <= _FEW_NODES:
+        return given
     links = sparse.csr_array(
         (np.ones(inside.sum()), (targets[inside], sources[inside])), (nodes, nodes)
     )
-    sources, targets = np.r_[sources, own], np.r_[targets, own]
-    given, banded = (
-        _ordered(visits, rows, sources, targets, parts)
-        for visits in (own, reverse_cuthill_mckee(links).astype(np.int64))
-    )
+    banded = _ordered(reverse_cuthill_mckee(links).astype(np.int64), *with_own)
     return banded if 2 * banded.room < given.room else given
 
 

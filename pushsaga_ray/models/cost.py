@@ -17,6 +17,8 @@ from pushsaga_ray.models.rows import Rows, rows_of
 
 _CELLS_A_CHUNK = 1 << 18
 _LANCZOS_STEPS = 4
+_MOST_KEPT = 200
+"""The parameters of a Hessian that is kept."""
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,6 +43,9 @@ class Cost:
         self.labels, self.weights = labels[:, None], weights[:, None]
         self.offsets = 0.0 if offsets is None else offsets[:, None]
         self._sample: Cost | None = None
+        self._moved_to: Array | None = None
+        self._kept: Array | None = None
+        """A small H, since each fit of a path begins where the one before it has ended."""
         self._spread: Array | int = len(labels)
         """A node's rows, times each row's chance to be in this cost."""
 
@@ -61,15 +66,18 @@ class Cost:
         return math.fsum((self.weights * losses).ravel()), self._pull_back(slopes)
 
     def move_to(self, z: Array) -> None:
-        self._moved(z)
+        self._sample = None
+        if self._moved_to is None or not np.array_equal(z, self._moved_to):
+            self._moved(z)
 
     def _moved(self, z: Array) -> Array:
         """Returns the scores there."""
-        scores, self._sample = self.scores(z), None
+        scores, self._sample, self._moved_to, self._kept = self.scores(z), None, None, None
         if self.family is None:
             self._curvatures = np.exp(special.log_softmax(scores, axis=1))
         else:
             self._curvatures = self.family.curvature(scores, self.labels) + np.zeros_like(scores)
+        self._moved_to = z.copy()
         return scores
 
     def moments(self) -> Array:
@@ -161,16 +169,24 @@ class Cost:
     def products(self, factors: Array, groups: Array, weights: Array, stride: int = 1) -> Array:
         """Zᵀ(Σ factor × aaᵀ)Z over sparse rows a, where Z has weights[j] at [j, groups[j]]."""
         half = np.zeros((groups.max() + 1,) * 2)
-        add_products(self.rows, stride, np.array(factors, float), groups, weights, half)
+        longest = np.diff(self.A.indptr).max(initial=0)
+        room = np.empty(longest, np.uint32), np.empty(longest)
+        add_products(self.rows, stride, np.array(factors, float), groups, weights, half, *room)
         return np.asarray(half + half.T)
 
     def hessian(self) -> Array:
         """All of H, or of the sample's."""
         if self._sample:
             return self._sample.hessian()
+        if self._kept is not None:
+            return self._kept.copy()
+        is_sparse = sparse.issparse(self.A) and self.A.nnz < 0.2 * math.prod(self.A.shape)
+        H = self._sparse_hessian() if is_sparse else self._dense_hessian()
+        self._kept = H.copy() if len(H) <= _MOST_KEPT else None
+        return H
+
+    def _dense_hessian(self) -> Array:
         width, total = self.A.shape[1], np.zeros((self.outputs * self.A.shape[1],) * 2)
-        if sparse.issparse(self.A) and self.A.nnz < 0.2 * math.prod(self.A.shape):
-            return self._sparse_hessian()
         for rows, A in self._chunks(len(total)):
             A = np.asarray(A.toarray() if sparse.issparse(A) else A, float)
             curvatures, weights = self._curvatures[rows], self.weights[rows]

@@ -19,13 +19,13 @@ def loss_of(loss: int, scores: Array, label: float) -> Numbers:
         return call(loss, 0, scores[0], label)
     if loss == LOGISTIC:
         eta = scores[0]
-        return math.log1p(math.exp(-abs(eta))) + (max(eta, 0.0) - label * eta)
+        return _log1p(math.exp(-abs(eta))) + (max(eta, 0.0) - label * eta)
     top = predicted_class(scores)
     rest = 0.0
     for c in range(len(scores)):
         if c != top:
             rest += math.exp(scores[c] - scores[top])
-    return math.log1p(rest) + (scores[top] - scores[int(label)])
+    return _log1p(rest) + (scores[top] - scores[int(label)])
 
 
 @device
@@ -44,7 +44,8 @@ def to_slopes(loss: int, scores: Array, label: float, weight: float) -> Numbers:
     if loss == LOGISTIC:
         nearest = 1.0 if label > 0.5 else 0.0  # a label may be a share, between the two classes
         sign = 2 * nearest - 1
-        miss = 1 / (1 + math.exp(sign * scores[0]))
+        odds = math.exp(-abs(scores[0]))  # as in `loss_of`, so that both share it
+        miss = (odds if sign * scores[0] > 0 else 1.0) / (1 + odds)
         scores[0] = -weight * (sign * miss + (label - nearest))
         return weight * miss * (1 - miss)
     highest = scores[predicted_class(scores)]
@@ -67,3 +68,10 @@ def predicted_class(scores: Array) -> int:
         if scores[c] > scores[top]:
             top = c
     return top
+
+
+@device
+def _log1p(x: float) -> float:
+    """As exact as the C library's for x ≥ 0, and faster."""
+    rounded = 1 + x
+    return math.log(rounded) + (x - (rounded - 1)) / rounded

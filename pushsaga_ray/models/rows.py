@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64 as uint  # spares an index the test of its sign
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
@@ -58,18 +59,18 @@ class SparseRows(NamedTuple):
     @method
     def times(self, r: int, v: Array) -> Numbers:
         total = v.dtype.type(0)
-        for e in range(self.starts[r], self.starts[r + 1]):
+        for e in range(uint(self.starts[r]), uint(self.starts[r + 1])):
             total += self.values[e] * v[self.columns[e]]
         return total
 
     @method
     def add_to(self, r: int, factor: float, out: Array) -> None:
-        for e in range(self.starts[r], self.starts[r + 1]):
+        for e in range(uint(self.starts[r]), uint(self.starts[r + 1])):
             out[self.columns[e]] += factor * self.values[e]
 
     @method
     def add_square_to(self, r: int, factor: float, out: Array) -> None:
-        for e in range(self.starts[r], self.starts[r + 1]):
+        for e in range(uint(self.starts[r]), uint(self.starts[r + 1])):
             out[self.columns[e]] += factor * self.values[e] * self.values[e]
 
     @method

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
 from pushsaga_ray.arrays import Array, Matrix
-from pushsaga_ray.data.site import Description
+from pushsaga_ray.data.description import Description
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.gradients.interface import Estimator, Gradients, Tested
 from pushsaga_ray.gradients.state import State

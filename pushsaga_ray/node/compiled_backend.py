@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.description import Description
 from pushsaga_ray.data.encoder import Encoder
-from pushsaga_ray.data.site import Description
 from pushsaga_ray.gradients.compiled import CompiledGradients
 from pushsaga_ray.gradients.interface import Estimator, Gradients, Tested
 from pushsaga_ray.gradients.state import State

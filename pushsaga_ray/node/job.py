@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.data.site import Description, Selection
+from pushsaga_ray.data.description import Description
+from pushsaga_ray.data.site import Selection
 from pushsaga_ray.data.source import Dealt, Source
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.models.cost import Cost, OneCost

@@ -199,14 +199,11 @@ class Network(Costs):
             self._describe()
 
     def _build(self) -> list[Wiring]:
-        """One block of each host fills its cache of compiled kernels, which the others load."""
-        specs, owner, threads = self.placement.specs, owners(self.blocks), self.placement.threads
-        wirings: dict[int, Wiring] = {}
-        firsts = {(spec.host, spec.resource): b for b, spec in enumerate(specs)}.values()
-        for turn in sorted(firsts), sorted(set(range(len(specs))).difference(firsts)):
-            builds = {b: Call(Block.build, self.problem, owner, b, threads) for b in turn}
-            wirings.update(zip(turn, self.workers.call(builds), strict=True))
-        return [wirings[b] for b in range(len(specs))]
+        owner, threads = owners(self.blocks), self.placement.threads
+        builds = (
+            Call(Block.build, self.problem, owner, b, threads) for b in range(len(self.blocks))
+        )
+        return self.workers.call(dict(enumerate(builds)))
 
     def _open(self, source: Source) -> None:
         source = source if self.placement.transport else source.in_process()

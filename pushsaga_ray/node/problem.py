@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.data.site import Description
+from pushsaga_ray.data.description import Description
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.methods.direction import Direction
@@ -141,6 +141,11 @@ class Problem:
         return np.asarray(
             np.maximum(self.rows // max(self.min_cell, self.backend.least_to_train), 1)
         )
+
+    @property
+    def work_a_row(self) -> float:
+        """In multiplications. Its loss costs about as much as 50 entries."""
+        return self.model.size * self.data.stored_share + 50
 
     def rounds_an_epoch(self, batches: Array) -> float:
         rows = math.fsum(self.rows / batches) * self.links.node_use

@@ -1,16 +1,21 @@
 """The forest plot of a coefficient table."""
 
+import warnings
 from collections.abc import Sequence
+from os.path import commonprefix
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullLocator
 
 from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.reports.plots import literal
 
 _BLUE, _GREY = "#0072B2", "#707070"
+_WIDTH = 8.2
 _WIDEST_RATIO = 7.0
 """The logarithm at which the axis of ratios ends. What lies beyond it gets an arrow."""
 
@@ -20,28 +25,55 @@ def forest_figure(rows: Sequence[Json], ratio: str | None) -> Figure:
     terms = list(dict.fromkeys(row["term"] for row in rows))
     classes = list(dict.fromkeys(row.get("class") for row in rows))
     columns = min(len(classes), 4)
-    lines = -(-len(classes) // columns)
-    size = 8.2, lines * (0.24 * len(terms) + 0.7 + 0.25 * (len(classes) > 1))
-    drawing = Figure(size, layout="constrained")
-    axes = drawing.subplots(lines, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    drawing, axes = _panels(len(classes), columns, _labels(terms))
     figures = np.array([[row[k] for k in ("estimate", "ci_low", "ci_high")] for row in rows], float)
     if ratio:
         figures = np.exp(figures.clip(-_WIDEST_RATIO, _WIDEST_RATIO))
     heights = np.array([terms.index(row["term"]) for row in rows])
-    for ax, label in zip(axes, classes, strict=False):
+    for ax, label in zip(axes, classes, strict=True):
         own = np.array([row.get("class") == label for row in rows])
         _draw(ax, heights[own], figures[own], bool(ratio))
-        ax.set_title("" if label is None else literal(f"class {label}"), fontsize="medium")
-    for ax in axes[len(classes) :]:
-        ax.set_visible(False)
-    names = [" ".join(term.split()) for term in terms]
-    names = [name if len(name) <= 44 else f"{name[:21]}…{name[-22:]}" for name in names]
-    axes[0].set_yticks(range(len(terms)), list(map(literal, names)))
-    axes[0].set_ylim(len(terms) - 0.4, -0.6)
+        ax.set_title("" if label is None else literal(f"class {label}"), fontsize="medium", y=1)
     _ticks(axes[0], bool(ratio), 3 if columns > 2 else 7)
     interval = "" if np.isnan(figures[:, 1]).all() else ", with its 95% interval"
-    drawing.supxlabel(f"{ratio or 'estimate'}{interval}", fontsize="medium")
+    middle = (axes[0].get_position().x0 + axes[columns - 1].get_position().x1) / 2
+    drawing.supxlabel(f"{ratio or 'estimate'}{interval}", x=min(middle, 0.8), fontsize="medium")
     return drawing
+
+
+def _labels(terms: Sequence[str]) -> list[str]:
+    """Long names lose their middle. Where that makes two alike, they keep where they differ."""
+    names = [" ".join(term.split()) for term in terms]
+    short = [name if len(name) <= 44 else f"{name[:21]}…{name[-22:]}" for name in names]
+    labels = []
+    for name, label in zip(names, short, strict=True):
+        if twins := {n for n, own in zip(names, short, strict=True) if own == label} - {name}:
+            at = max(len(commonprefix([name, twin])) for twin in twins)  # noqa: RUF071
+            label = f"{name[:14]}…{name[at - 6 : at + 10]}…{name[-12:]}"
+        labels.append(label)
+    return labels
+
+
+def _panels(count: int, columns: int, names: Sequence[str]) -> tuple[Figure, list[Axes]]:
+    """The sizes are in inches. Matplotlib takes longer to fit such a layout than to draw it."""
+    with warnings.catch_warnings(action="ignore"):  # about glyphs that the font lacks
+        font = FontProperties(size="small")
+        widths = [text_to_path.get_text_width_height_descent(n, font, False)[0] for n in names]
+    # An inch has 72 points, but the letters of a picture come out a little wider.
+    left, height, title = max(widths) / 66 + 0.2, 0.24 * len(names) + 0.05, 0.25 * (count > 1)
+    across, down = (_WIDTH - left) / columns, height + title + 0.35
+    drawing, axes = Figure((_WIDTH, -(-count // columns) * down + 0.3)), list[Axes]()
+    for i in range(count):
+        bottom = drawing.get_figheight() - (i // columns + 1) * down + 0.3
+        box = np.array([left + i % columns * across, bottom, across - 0.15, height])
+        box /= np.tile(drawing.get_size_inches(), 2)
+        ax = drawing.add_axes(tuple(box), sharex=axes[0] if axes else None)
+        shown = names if i % columns == 0 else []
+        ax.set_yticks(range(len(shown)), list(map(literal, shown)))
+        ax.hlines(range(len(names)), 0, 1, "#ebebeb", lw=0.8, transform=ax.get_yaxis_transform())
+        ax.set_ylim(len(names) - 0.4, -0.6)
+        axes.append(ax)
+    return drawing, axes
 
 
 def _draw(ax: Axes, heights: Array, figures: Array, is_ratio: bool) -> None:
@@ -58,7 +90,7 @@ def _draw(ax: Axes, heights: Array, figures: Array, is_ratio: bool) -> None:
     ax.hlines(heights, low, high, colours, lw=1.6)
     faces = np.where(np.isnan(low), "#ffffff", colours)
     ax.scatter(estimate, heights, s=20, c=faces, edgecolors=colours, marker="s", zorder=3)
-    ax.grid(alpha=0.25)
+    ax.grid(axis="x", alpha=0.25)
     ax.tick_params(labelsize="small", left=False, labelbottom=True)
     ax.spines[["top", "right", "left"]].set_visible(False)
 

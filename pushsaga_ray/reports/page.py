@@ -1,12 +1,16 @@
 """One self-contained HTML page, and the same tables for a terminal. All text is escaped."""
 
 import base64
+import functools
 import html
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import resources
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pushsaga_ray.errors import printable
+
+if TYPE_CHECKING:
+    import jinja2
 
 Rows = Sequence[Mapping[str, object]]
 
@@ -29,15 +33,18 @@ def cell(value: object) -> str:
 
 def page(title: str, verdicts: Sequence[tuple[bool, str]], sections: Sequence[Section]) -> str:
     """Each verdict is (whether it is good news, its text)."""
+    return _template().render(title=title, verdicts=verdicts, sections=sections, svg=b"<?")
+
+
+@functools.cache
+def _template() -> "jinja2.Template":
     import jinja2
 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)
     environment.filters |= {"cell": cell, "base64": lambda data: base64.b64encode(data).decode()}
     environment.filters["numeric_columns"] = _numeric_columns
-    template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    return environment.from_string(template).render(
-        title=title, verdicts=verdicts, sections=sections, svg=b"<?"
-    )
+    text = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    return environment.from_string(text)
 
 
 def fragment(lines: Sequence[str], *tables: Rows) -> str:

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullLocator
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.graphs.graph import Graph
@@ -47,6 +47,7 @@ AXES = {
 }
 LEAST_GAP = 1e-16
 _MOST_DRAWN_LINKS = 50_000
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class Style(TypedDict):
@@ -99,11 +100,23 @@ class NotebookFigure(Figure):
             pyplot.close(self)  # or else the end of the cell would show it again
 
 
-def panels(count: int, columns: int = 2) -> tuple[Figure, list[Axes]]:
-    columns = min(columns, count)
+class _CutFigure(Figure):
+    """Its picture is cut, or grown, to what it holds."""
+
+
+def panels(count: int, is_plain: bool = False) -> tuple[Figure, list[Axes]]:
+    """`is_plain` panels have no titles, so that fixed margins do. Fitted ones take three passes."""
+    columns = min(2, count)
     rows = -(-count // columns)
-    figure = NotebookFigure((5 * columns, 3.6 * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    figure = NotebookFigure((5 * columns, 3.6 * rows), layout=None if is_plain else "constrained")
+
+    def place(i: int) -> Axes:
+        if not is_plain:
+            return figure.add_subplot(rows, columns, i + 1)
+        left, bottom = (i % columns + 0.22) / columns, (rows - i // columns - 0.85) / rows
+        return figure.add_axes((left, bottom, 0.72 / columns, 0.78 / rows))
+
+    axes = list(map(place, range(count)))
     for ax in axes:
         ax.grid(alpha=0.25)
         ax.spines[["top", "right"]].set_visible(False)
@@ -138,15 +151,32 @@ def draw(ax: Axes, runs: Mapping[str, Record], x: str = "epoch", y: str | None =
         marks = (len(lines) * every // len(runs), every)
         lines += ax.plot(run.column(x), values, ls=dashes, markevery=marks, **style[algorithm])
         seen[algorithm] += 1
-    drawn = [np.asarray(line.get_ydata()) for line in lines]
-    is_positive = any((values > 0).any() for values in drawn)
-    is_positive &= y != "objective" or not any((values < 0).any() for values in drawn)
-    if not y.startswith("test_") and is_positive:
-        ax.set_yscale("log", nonpositive="mask")
+    values = np.concatenate([line.get_ydata() for line in lines])
+    if not y.startswith("test_") and (y != "objective" or not (values < 0).any()):
+        _scale_by_decades(ax, values[values > 0])
+    if np.isfinite(values).sum() <= len(lines):  # single points, as after an overflow at once
+        right = 1.05 * max(run.column(x)[-1] for run in runs.values()) or 1
+        ax.set_xlim(-0.02 * right, right)
     _widen_hidden(ax, lines)
     label_axes(ax, x, y)
     labels = [literal(name) + _ending(run) for name, run in runs.items()]
     ax.legend(lines, labels, fontsize="small", handlelength=3.5, framealpha=0.85)
+
+
+def _scale_by_decades(ax: Axes, values: Array) -> None:
+    """A logarithmic axis, where the values span a decade. Its own labels are slow to typeset."""
+    if not len(values) or values.max() < 10 * values.min():
+        return
+
+    def label(value: float, _: object) -> str:
+        digit, exponent = f"{value:.0e}".split("e")
+        return f"{digit}×" * (digit != "1") + "10" + str(int(exponent)).translate(_RAISED)
+
+    ax.set_yscale("log", nonpositive="mask")
+    if values.max() < 100 * values.min():
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter(label)
+    ax.yaxis.set_minor_locator(NullLocator())
 
 
 def _widen_hidden(ax: Axes, lines: Sequence[Line2D]) -> None:
@@ -189,7 +219,7 @@ def _ending(run: Record) -> str:
 def figure(runs: Mapping[str, Record], views: Sequence[tuple[str, str | None]] = ()) -> Figure:
     """A panel for each (x, y) of `views`; by default the main metric against epochs."""
     views = views or [("epoch", None)]
-    drawing, axes = panels(len(views))
+    drawing, axes = panels(len(views), is_plain=True)
     for ax, (x, y) in zip(axes, views, strict=True):
         draw(ax, runs, x, y)
     return drawing
@@ -204,7 +234,7 @@ def graph_figure(graph: Graph) -> Figure:
     points = np.c_[np.sin(turn), np.cos(turn)] if graph.positions is None else graph.positions
     sources, targets = graph.sources[graph.links], graph.targets[graph.links]
     one_way = ~np.isin(sources * n + targets, targets * n + sources)
-    drawing = Figure((4.6, 4.6))
+    drawing = _CutFigure((4.6, 4.6))
     ax = drawing.add_subplot(aspect="equal", frame_on=False, xticks=[], yticks=[])
     shown = np.flatnonzero(one_way | (sources < targets))
     shown = shown[:: len(shown) // _MOST_DRAWN_LINKS + 1]
@@ -249,8 +279,7 @@ def _name_nodes(ax: Axes, names: Sequence[str], points: Array) -> None:
 
 
 def png(drawing: Figure) -> bytes:
-    """A figure without a layout of its own is cut to what it holds."""
-    cut = None if drawing.get_layout_engine() else "tight"
+    cut = "tight" if isinstance(drawing, _CutFigure) else None
     return _rendered(drawing, format="png", dpi=120, bbox_inches=cut)
 
 

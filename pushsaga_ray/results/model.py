@@ -19,7 +19,7 @@ from pushsaga_ray.data.encoder import Encoder
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read import sources
 from pushsaga_ray.data.read.records import as_columns, columns_table
-from pushsaga_ray.data.schema.schema import require_finite
+from pushsaga_ray.data.schema.numbers import require_finite
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.weighting import with_roles, with_site
 from pushsaga_ray.errors import InputError, counted, printable, some
@@ -32,6 +32,10 @@ if TYPE_CHECKING:
     from pushsaga_ray.node.backend import Architecture, Backend
 
 _ROWS_A_CHUNK = 4096
+DIVERGED = (
+    "This run has diverged, so its model predicts nothing of use. Train again with a shorter "
+    "--step-size, or with auto."
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,10 @@ class Model:
         classes = self.encoder.schema.classes
         is_mixed = len({isinstance(label, str) for label in classes or ()}) > 1
         return None if classes is None else np.array(classes, object if is_mixed else None)
+
+    @cached_property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.z).all())
 
     @cached_property
     def backend(self) -> "Backend":
@@ -102,6 +110,8 @@ class Model:
         """The model's raw outputs, a row for each row of X."""
         if self.settings.costs is not None:
             raise InputError(NO_PREDICTIONS)
+        if not self.is_finite:
+            raise InputError(DIVERGED)
         if (scores := self._of_few_rows(X)) is not None:
             return scores
         table = self.read(X)

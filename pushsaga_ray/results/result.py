@@ -1,5 +1,6 @@
 """The one object that a run returns."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, cast, overload
@@ -9,8 +10,9 @@ from pushsaga_ray.cluster.datasets import is_dataset
 from pushsaga_ray.config.settings import Settings
 from pushsaga_ray.errors import InputError, printable
 from pushsaga_ray.inference.coefficients import FIGURES, Layout, why_no_table
+from pushsaga_ray.reports import painter
 from pushsaga_ray.results.figures import Figures
-from pushsaga_ray.results.model import Model
+from pushsaga_ray.results.model import DIVERGED, Model
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.record import Record, verdict, write_trace
 
@@ -145,7 +147,7 @@ class Result(Figures):
     def predict(self, X: object) -> Array: ...
     def predict(self, X: object) -> "Array | Dataset":
         """For a `ray.data.Dataset`, a lazy one with its columns and `prediction`."""
-        return self._scored(X, False) if is_dataset(X) else self.model.predict(X)
+        return self._scored(X, False) if is_dataset(X) else self._checked_model.predict(X)
 
     @overload
     def predict_proba(self, X: RayDataset) -> "Dataset": ...
@@ -155,18 +157,27 @@ class Result(Figures):
         """For a `ray.data.Dataset`, as `predict`, with a column `p_LABEL` for each class too."""
         if is_dataset(X) and self.model.classes is not None:
             return self._scored(X, True)
-        return self.model.predict_proba(X)
+        return self._checked_model.predict_proba(X)
 
     def to_sklearn(self) -> "Pipeline":
         """The model and its preprocessing, in scikit-learn's own classes."""
         from pushsaga_ray.results.export import pipeline_of
 
-        return pipeline_of(self.model)
+        return pipeline_of(self._checked_model)
+
+    @property
+    def _checked_model(self) -> Model:
+        """That of a diverged run may still be looked at, as long as its numbers are finite."""
+        if not self.model.is_finite:
+            raise InputError(DIVERGED)
+        if self.status == "diverged":
+            warnings.warn(DIVERGED, stacklevel=3)
+        return self.model
 
     def _scored(self, dataset: "Dataset", with_probabilities: bool) -> "Dataset":
         from pushsaga_ray.results.scoring import score_dataset
 
-        return score_dataset(self.model, dataset, with_probabilities)
+        return score_dataset(self._checked_model, dataset, with_probabilities)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the gap, or else the objective, against epochs. Returns the matplotlib figure."""
@@ -179,17 +190,14 @@ class Result(Figures):
         return cast("Figure", ax.figure)
 
     def save(self, folder: Folder) -> None:
-        from pushsaga_ray.reports import plots, report
-
         with folder.writing("model.npz") as file:
             self.model.save(file)
         for name, content in self.model.backend.files(self.model.z).items():
             folder.write(name, content)
         self.record.save(folder)
         write_trace(folder, self.trace)
-        runs = {plots.name_of(self.record): self.record}
-        folder.write("convergence.png", plots.png(plots.figure(runs)))
-        folder.write("report.html", report.runs_page(runs))
+        for name, content in painter.files_of(self.record).items():
+            folder.write(name, content)
 
 
 def _tests(rows: list[Json]) -> "DataFrame":

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pushsaga_ray.arrays import Array, Matrix
-from pushsaga_ray.data.site import Description
+from pushsaga_ray.data.description import Description
 from pushsaga_ray.gradients.batched import BatchedGradients
 from pushsaga_ray.gradients.interface import Estimator, Evaluation, Gradients, Tested
 from pushsaga_ray.gradients.state import State

@@ -9,9 +9,9 @@ from typing import Generic, TypeVar
 import torch
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.data.description import Description
 from pushsaga_ray.data.normalisation import declared
 from pushsaga_ray.data.options import RULES
-from pushsaga_ray.data.site import Description
 from pushsaga_ray.errors import InputError
 from pushsaga_ray.gradients.interface import Estimator, Gradients, Tested
 from pushsaga_ray.gradients.state import State

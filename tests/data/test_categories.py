@@ -13,8 +13,9 @@ import statsmodels.formula.api as smf
 from pyarrow import feather, parquet
 
 import pushsaga_ray as ps
+from pushsaga_ray.data.description import describe
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.site import Selection, Site, describe
+from pushsaga_ray.data.site import Selection, Site
 from tests.helpers import train
 
 RNG = np.random.default_rng(0)

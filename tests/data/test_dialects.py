@@ -10,7 +10,7 @@ import pytest
 from pyarrow import dataset, feather, parquet
 
 import pushsaga_ray as ps
-from pushsaga_ray.data.schema.schema import days_of
+from pushsaga_ray.data.schema.numbers import days_of
 from pushsaga_ray.text import encoding_called
 from tests.data.test_spreadsheets import cells, in_own_folder, read, xlsx  # noqa: F401
 from tests.helpers import train

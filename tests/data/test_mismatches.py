@@ -8,8 +8,9 @@ import pytest
 
 import pushsaga_ray as ps
 from pushsaga_ray.config.inputs import selection_of
+from pushsaga_ray.data.description import describe
 from pushsaga_ray.data.read.sources import shard_paths
-from pushsaga_ray.data.site import Site, describe
+from pushsaga_ray.data.site import Site
 from tests.helpers import train
 
 A = np.random.default_rng(0).normal(size=(2, 20))

@@ -9,7 +9,7 @@ import pytest
 
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read import sources
-from pushsaga_ray.data.schema.schema import days_of
+from pushsaga_ray.data.schema.numbers import days_of
 from tests.helpers import train
 
 FLATS = pd.DataFrame({"town": ["Köln", "Oslo", "Bogotá"] * 4, "rent": [1.0, 5.0, 9.0] * 4})

@@ -14,9 +14,10 @@ from sklearn.preprocessing import OneHotEncoder
 
 import pushsaga_ray as ps
 from pushsaga_ray.config.inputs import load_pool, selection_of
+from pushsaga_ray.data.description import describe
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read import sources
-from pushsaga_ray.data.site import Site, describe
+from pushsaga_ray.data.site import Site
 from pushsaga_ray.data.terms import Terms
 from pushsaga_ray.errors import InputError
 from tests.helpers import train

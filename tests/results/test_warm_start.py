@@ -45,6 +45,19 @@ def test_a_hundredth_more_rows_takes_half_the_rounds(seed):
     assert warm.rounds <= train(data=data, target="y").rounds / 2
 
 
+def test_with_many_categories_it_takes_half_the_rounds_too_and_says_where_it_starts(capsys):
+    rng = np.random.default_rng(0)
+    shops, items = (rng.zipf(1.2, 20_200) % count for count in (100, 1500))
+    score = rng.normal(size=100)[shops] + rng.normal(size=1500)[items]
+    frame = pd.DataFrame({"shop": shops, "item": items}).map("v{}".format)
+    frame["y"] = score + rng.logistic(size=len(frame)) > 0
+    warm = train(data=frame, init=train(data=frame[:20_000]), quiet=False)
+    cold = train(data=frame)
+    assert "It starts from the earlier model." in capsys.readouterr().err
+    assert warm.rounds <= cold.rounds / 2
+    assert warm.objective == pytest.approx(cold.objective, abs=1e-11)
+
+
 def test_a_start_in_other_units_is_passed_over():
     earlier, today = train(data=sales(400), target="y"), sales(400).eval("price = 1000 * price")
     result = train(data=today, target="y", init=earlier)

@@ -22,19 +22,20 @@ class Whole:
             return None
         rows = _ROWS_A_PARAMETER * problem.model.size
         if not (effort.may_sample and problem.rows.sum() > max(4 * rows, _LEAST_ROWS)):
-            return whole(problem, costs, problem.dtype)
+            return whole(problem, costs, problem.dtype, for_steps=True)
         sampled(problem, costs, costs.sum(Cost.diagonal), rows)
-        return whole(problem, costs, problem.dtype)._replace(is_estimate=True)
+        return whole(problem, costs, problem.dtype, for_steps=True)._replace(is_estimate=True)
 
 
-def whole(problem: Problem, costs: Costs, dtype: str) -> Curvature:
+def whole(problem: Problem, costs: Costs, dtype: str, for_steps: bool = False) -> Curvature:
     """What rows of this `dtype` cannot tell apart counts as collinear."""
     parts = np.array(costs.each(Cost.hessian))
     parts += np.diag(problem.ridge) / len(parts)
     H, added = with_floor(problem, parts.sum(axis=0))
     found = eigen(H, lambda V: costs.sum(Cost.projected, V) + (added * V.T) @ V, dtype)
     known = inverse_of(H, found)
-    if found.values[~found.is_null].min(initial=1) < 1e-12:  # the nodes' Hessians are too coarse
+    is_coarse = found.values[~found.is_null].min(initial=1) < 1e-12  # in the nodes' Hessians
+    if is_coarse or not for_steps:
         return known
     P = known.P
     assert isinstance(P, LowRank)

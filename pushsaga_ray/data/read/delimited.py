@@ -44,7 +44,7 @@ _HEAD = 200
 _SAMPLE = 1_000_000
 """So many characters show how a file quotes its cells."""
 _MOST_THREADS = 8
-_LEAST_BLOCK, _BLOCK_A_COLUMN = 4_000_000, 10_000
+_LEAST_BLOCK, _BLOCK_A_COLUMN = 2_000_000, 10_000
 """In characters."""
 _NULLS = sorted(
     {space + word for w in EMPTY for word in (w, w.upper(), w.title()) for space in ("", " ")}
@@ -212,8 +212,10 @@ def _delimiter(lines: list[str], options: ReadOptions) -> str:
         r'"[^"]*"' + r"|(?<![^\s,;|])'(?![\d.]+[\s,;|]')[^']*'(?![^\s,;|])" * options.rules.dialects
     )
 
+    lines = [re.sub(quoted, "", line) for line in lines]
+
     def agreement(delimiter: str) -> float:
-        widths = Counter(re.sub(quoted, "", line).count(delimiter) for line in lines)
+        widths = Counter(line.count(delimiter) for line in lines)
         return max((count for width, count in widths.items() if width), default=0) / len(lines)
 
     if not lines or not any(map(agreement, "\t;,|")):

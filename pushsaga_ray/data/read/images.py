@@ -10,7 +10,7 @@ import numpy as np
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.read.in_memory import from_arrays
 from pushsaga_ray.data.table import Table
-from pushsaga_ray.errors import InputError
+from pushsaga_ray.errors import InputError, require_torch
 from pushsaga_ray.text import open_bytes
 
 DOWNLOADS = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
@@ -25,12 +25,8 @@ def read_named(name: str) -> tuple[Table, Table]:
             rows = np.loadtxt(file, delimiter=",", dtype=np.uint8)
         table = from_arrays(rows[:, :-1].reshape(-1, 1, 8, 8), rows[:, -1], name)
         return table.take(slice(1500)), table.take(slice(1500, None))
-    try:
-        from pushsaga_ray.torch.data.downloads import downloaded
-    except ModuleNotFoundError:
-        raise InputError(
-            f"Downloading {name} needs torch: `pip install torch torchvision`."
-        ) from None
+    require_torch(f"Downloading {name}", "torchvision")
+    from pushsaga_ray.torch.data.downloads import downloaded
 
     train, test = (downloaded(name, DOWNLOADS[name], train) for train in (True, False))
     return train, test

@@ -10,8 +10,9 @@ from pushsaga_ray.data.limits import MANY_CATEGORIES, MOST_CLASSES, MOST_INDICES
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.schema.categories import Categories, categories_of
 from pushsaga_ray.data.schema.many import notes_on_many, require_categories
+from pushsaga_ray.data.schema.numbers import called, stray_word
 from pushsaga_ray.data.schema.outline import ColumnOutline, Outline
-from pushsaga_ray.data.schema.schema import Schema, called, stray_word
+from pushsaga_ray.data.schema.schema import Schema
 from pushsaga_ray.data.schema.shares import ADVICE
 from pushsaga_ray.data.schema.values import Merged
 from pushsaga_ray.data.table import Label

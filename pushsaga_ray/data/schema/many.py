@@ -5,7 +5,7 @@ from itertools import islice
 from operator import countOf
 
 from pushsaga_ray.data.limits import MANY_CATEGORIES, MOST_CATEGORIES
-from pushsaga_ray.data.schema.schema import called
+from pushsaga_ray.data.schema.numbers import called
 from pushsaga_ray.data.table import Label
 from pushsaga_ray.data.words import looks_numeric, number_in
 from pushsaga_ray.errors import InputError

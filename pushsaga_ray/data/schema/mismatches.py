@@ -8,8 +8,9 @@ from pushsaga_ray.data import pixels
 from pushsaga_ray.data.encoder import Survey
 from pushsaga_ray.data.limits import MANY_CATEGORIES
 from pushsaga_ray.data.schema import units
+from pushsaga_ray.data.schema.numbers import called
 from pushsaga_ray.data.schema.outline import Outline
-from pushsaga_ray.data.schema.schema import Schema, called
+from pushsaga_ray.data.schema.schema import Schema
 from pushsaga_ray.data.table import Label
 from pushsaga_ray.data.words import numbers_in
 from pushsaga_ray.errors import some
