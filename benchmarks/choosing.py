@@ -58,7 +58,7 @@ def cross_validation(adult: pd.DataFrame) -> Iterator[str]:
             if off < 1e-5 or tol == 1e-8:
                 contenders[solver] = timed(partial(theirs, solver, tol))
                 break
-    times = interleaved(contenders, 3)
+    times = interleaved(contenders, 5)
     yield from listing(times)
     yield ratio(times, "ours", min(times.keys() - {"ours"}, key=times.__getitem__), "at most 1")
 
@@ -90,6 +90,9 @@ def warm_starts(adult: pd.DataFrame) -> Iterator[str]:
         earlier = fit(data=rows[: len(rows) * 100 // 101])
         warm, cold = fit(data=rows, init=earlier).rounds, fit(data=rows).rounds
         yield f"{name}: {warm} rounds against {cold}, {warm / cold:.2f} (target: at most 0.5)"
+        calls = {"warm": partial(fit, data=rows, init=earlier), "cold": partial(fit, data=rows)}
+        times = interleaved({start: timed(call) for start, call in calls.items()}, 3)
+        yield f"{name}, in time, {ratio(times, 'warm', 'cold')}"
 
 
 def run(data: Data) -> Iterator[str]:

@@ -82,6 +82,7 @@ def glum(path: str, tolerance: float) -> Outcome:
 
 def dask_glm(path: str, tolerance: float) -> Outcome:
     import dask
+    import pandas as pd
     from dask import array, dataframe
     from dask_glm.algorithms import lbfgs
     from dask_glm.regularizers import L2
@@ -97,10 +98,18 @@ def dask_glm(path: str, tolerance: float) -> Outcome:
     numbers = [name for name in frame.columns if name.startswith("x")]
     frame = frame.categorize([name for name in frame.columns if name.startswith("c")])
     mean, deviation = dask.compute(frame[numbers].mean(), frame[numbers].std(ddof=0))
-    frame[numbers] = (frame[numbers] - mean) / deviation
-    rows = dataframe.get_dummies(frame, dtype=float).assign(one=1.0)
-    labels, rows = rows["y"].to_dask_array(), rows.drop(columns="y").to_dask_array()
-    y, X = (part.compute_chunk_sizes() for part in dask.persist(labels, rows))
+
+    def encoded(part: pd.DataFrame) -> Array:
+        scaled, rest = (part[numbers] - mean) / deviation, part.drop(columns=[*numbers, "y"])
+        columns = scaled, pd.get_dummies(rest), np.ones(len(part)), part["y"]
+        return np.column_stack([np.asarray(column, float) for column in columns])
+
+    parts = [dask.delayed(encoded)(part) for part in frame.to_delayed()]
+    width, sizes = encoded(frame.head(1)).shape[1], frame.map_partitions(len).compute()
+    table = array.concatenate(
+        [array.from_delayed(part, (n, width), float) for part, n in zip(parts, sizes, strict=True)]
+    )
+    X, y = dask.persist(*(v.map_blocks(np.array, order="C") for v in (table[:, :-1], table[:, -1])))
     w = lbfgs(X, y, SparingIntercept(), 1.0, 10_000, tolerance * len(y), normalize=False)
     w = np.asarray(w)
     return lambda: _objective(array.dot(X, w).compute(), y.compute(), w[:-1])

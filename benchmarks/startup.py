@@ -1,5 +1,6 @@
 """How soon the command answers, and the hospitals' command against the least that it could take."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -7,6 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import pushsaga_ray as ps
 from benchmarks import harness
 from benchmarks.harness import PUSHSAGA, Data
 
@@ -48,6 +50,7 @@ def hospitals(files: str) -> Iterator[str]:
         with tempfile.TemporaryDirectory() as folder:
             subprocess.run(command, cwd=folder, capture_output=True, check=True)
 
+    compileall.compile_dir(Path(ps.__file__).parent, quiet=1)  # as pip has done for the peers
     ours = partial(call, *PUSHSAGA, "run", "--shards", files)
     commands = {
         "on actors": ours,

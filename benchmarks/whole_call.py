@@ -1,7 +1,7 @@
 """From the files to a gap of 1e-9, in process, against the fastest peer.
 
 A peer gets the loosest of its tolerances that reaches the gap. It is stopped once it has taken
-longer than both the fastest peer so far and twice our time.
+longer than both the fastest peer so far and twice our time. The fastest then takes turns with us.
 """
 
 import gzip
@@ -12,6 +12,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from benchmarks.contenders import GAP
-from benchmarks.harness import Data
+from benchmarks.harness import Data, interleaved, listing, ratio
 from benchmarks.tables import table
 from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import size_text
@@ -93,22 +94,37 @@ def written(rows: pa.Table, folder: str) -> tuple[Path, Path]:
 
 
 def compare(path: Path, sample: Path, peers: Sequence[str]) -> Iterator[str]:
-    ours, fastest = measured("ours", path, GAP, sample), float("inf")
+    ours, finished = measured("ours", path, GAP, sample), dict[tuple[str, float], float]()
     assert ours is not None
     yield f"ours: {described(ours)}"
     for name in peers:
-        limit = max(min(fastest, 60), 2 * ours["whole"])
+        limit = max(min([*finished.values(), 60]), 2 * ours["whole"])
         for tolerance in _TOLERANCES:
             if (theirs := measured(name, path, tolerance, sample, limit)) is None:
                 yield f"{name}: over {limit:.1f} s"
                 break
             if (gap := theirs["objective"] - ours["optimum"]) <= GAP:
-                fastest = min(fastest, theirs["whole"])
+                finished[name, tolerance] = theirs["whole"]
                 yield f"{name}: {described(theirs)}, gap {gap:.0e} at its tolerance {tolerance:g}"
                 break
         else:
             yield f"{name}: does not reach the gap"
-    yield f"ours / the fastest: {ours['whole'] / min(fastest, 60):.2f} (target: at most 1)"
+    if finished:
+        yield from _in_turns(path, sample, *min(finished, key=finished.__getitem__))
+
+
+def _in_turns(path: Path, sample: Path, peer: str, tolerance: float) -> Iterator[str]:
+    """A single call says little, since fresh memory takes a virtual machine a varying time."""
+
+    def seconds(name: str, tolerance: float) -> float:
+        figures = measured(name, path, tolerance, sample)
+        assert figures is not None
+        return float(figures["whole"])
+
+    calls = {"ours": partial(seconds, "ours", GAP), peer: partial(seconds, peer, tolerance)}
+    times = interleaved(calls, 3)
+    yield from (f"in turns, {line}" for line in listing(times))
+    yield ratio(times, "ours", peer, "at most 1")
 
 
 def run(data: Data) -> Iterator[str]:
