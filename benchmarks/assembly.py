@@ -11,6 +11,7 @@ import numpy as np
 from benchmarks.harness import Data
 from pushsaga_ray.gradients import estimators
 from pushsaga_ray.gradients.state import State
+from pushsaga_ray.mixing import few_rows
 from pushsaga_ray.mixing import kernel as mix_kernel
 from pushsaga_ray.models.rows import DenseRows, dot
 
@@ -29,12 +30,14 @@ def instructions(function: Any, *arguments: Any) -> str:
 
 def run(data: Data) -> Iterator[str]:
     for dtype in ("float64", "float32"):
-        v, rows, edges = np.ones(64, dtype), np.ones((1, 64), dtype), np.zeros(1, int)
-        state = State.zeros(1, 0, 64, dtype, tracking=True)
+        v, rows, edges = np.ones(64, dtype), np.ones((1, 64), dtype), np.zeros(2, int)
+        state, B = State.zeros(1, 0, 64, dtype, tracking=True), (edges, edges, v)
+        terms = estimators.Terms(1.0, v, 1.0, v, True)
         loops = {
             "a row's dot product": (dot, v, v),
             "a row's gradient": (numba.njit(DenseRows.add_to), DenseRows(rows), 0, v[0], v),
-            "lines 6 and 8": (estimators.settle, state, 0, v, 1.0, v, 1.0, v, True),
-            "mixing": (mix_kernel._sum, v, rows, edges, edges, v[:1], 1.0, v),
+            "lines 6 and 8": (estimators.settle, state, 0, 0, 1.0, v, terms),
+            "mixing": (mix_kernel._sum, v, rows, edges, B, 0, 1.0, v, 0, 64),
+            "mixing a few rows": (few_rows._mix_strip, rows, B, rows, 0.0, 1.0, v.repeat(4), 0),
         }
         yield from (f"{name}, {dtype}: {instructions(*loop)}" for name, loop in loops.items())

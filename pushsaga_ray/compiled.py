@@ -25,13 +25,15 @@ from numba.core.types import Float, Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic, overload_method, register_jitable
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import LINE, Array
 from pushsaga_ray.usercode import own_folder
 
 F = TypeVar("F", bound=Callable[..., object])
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
-_INLINED = _OPTIONS | {"forceinline": True}
+_ANY = {"error_model": "numpy", "no_cfunc_wrapper": True}
+"""A wrapper that nobody calls would be a second copy to compile."""
+_OPTIONS = _ANY | {"_nrt": False}
+_INLINED = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 """A call would copy every array's descriptor, which costs more than a short row does."""
 _SECONDS_A_TURN = 30
 _method_names: set[str] = set()
@@ -99,7 +101,7 @@ def _compile(function: Callable[..., object], parallel: bool) -> Dispatcher:
         loops_only = dict.fromkeys(
             ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"), False
         )
-        return _cached(numba.njit(copy, nogil=True, error_model="numpy", parallel=loops_only))
+        return _cached(numba.njit(copy, nogil=True, parallel=loops_only, **_ANY))
     return _cached(numba.njit(copy, nogil=True, **_OPTIONS))
 
 
@@ -171,7 +173,7 @@ def use_threads(threads: int) -> None:
 @device
 def fetch(vector: Array) -> None:
     """Start loading all of a vector."""
-    for c in range(0, len(vector), 64 // vector.itemsize):
+    for c in range(0, len(vector), LINE // vector.itemsize):
         prefetch(vector, c)
 
 
@@ -199,12 +201,7 @@ def fma(_: object, a: Type, b: Type, c: Float) -> tuple[Signature, object]:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
     ) -> ir.Value:
-        kind = arguments[2].type
-        name = f"llvm.fmuladd.f{c.bitwidth}"
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind] * 3), name
-        )
-        return builder.call(function, arguments)
+        return call_llvm(builder, f"fmuladd.f{c.bitwidth}", arguments[2].type, *arguments)
 
     return c(c, c, c), generate
 
@@ -219,8 +216,13 @@ def prefetch(_: object, vector: Type, index: Type) -> tuple[Signature, object]:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
         word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(2), word(1)])
+        call_llvm(builder, "prefetch.p0", ir.VoidType(), address, word(0), word(2), word(1))
 
     return numba.types.void(vector, numba.types.intp), generate
+
+
+def call_llvm(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
+    """One of LLVM's own functions."""
+    kind = ir.FunctionType(result, [value.type for value in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, arguments)

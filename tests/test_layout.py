@@ -8,33 +8,12 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "pushsaga_ray"
 ORDER = (
-    *("arrays", "errors", "features", "specs", "metrics", "text", "usercode", "compiled"),
-    *("garbage", "remote", "threads"),
-    *("draws", "observers", "progress", "graphs", "data", "models", "mixing"),
-    *(
-        "gradients",
-        "methods",
-        "node",
-        "control",
-        "training",
-        "costs",
-        "survival",
-        "torch",
-        "inference",
-        "storage",
-    ),
-    *(
-        "reports",
-        "cluster",
-        "config",
-        "results",
-        "bulletins",
-        "session",
-        "api",
-        "analysis",
-        "checks",
-    ),
-    *("scikit", "tuning", "paper", "usage", "cli", "__main__"),
+    *("arrays", "errors", "features", "specs", "metrics", "text", "usercode", "compiled", "lanes"),
+    *("garbage", "remote", "threads", "draws", "observers", "progress", "graphs", "data", "models"),
+    *("mixing", "gradients", "methods", "node", "control", "training", "costs", "survival"),
+    *("torch", "inference", "storage", "reports", "cluster", "config", "results", "bulletins"),
+    *("session", "api", "analysis", "checks", "scikit", "tuning", "paper", "usage", "cli"),
+    "__main__",
 )
 OVERRIDE = "getattr(self.of, '__qualname__', '')", "getattr(type(first), of.__name__)"
 MODULES = {

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, aligned_zeros
 from pushsaga_ray.compiled import Kernel, device
 from pushsaga_ray.gradients import estimators
 from pushsaga_ray.gradients.estimators import Compiled, Memory
@@ -29,7 +29,7 @@ class CompiledGradients:
         threads: int,
     ) -> None:
         def zeros(*shape: int) -> Array:
-            return np.zeros(shape, state.x.dtype)
+            return aligned_zeros(shape, state.x.dtype)
 
         def scratch(width: int) -> Array:
             return zeros(threads, width + _GAP)
@@ -62,7 +62,8 @@ class CompiledGradients:
 
     def evaluate(self, z: Array, rows: Rows, shards: Shards, refill: bool = False) -> Evaluation:
         out = Evaluation.zeros(len(shards.nodes), len(z), z.dtype)
-        scratch = self._work.new, np.zeros(self._work.factors, z.dtype)
+        factors = np.zeros((self._threads, 4 + _GAP, self._work.factors), z.dtype)
+        scratch = factors, np.zeros(self._work.factors, z.dtype)
         kernel = _evaluate.using(self._threads)
         kernel(self._memory, refill, self._model, rows, shards, z, *scratch, out)
         return out
@@ -91,10 +92,7 @@ def _evaluate(
     threads, nodes = len(scratch), len(shards.nodes)
     for thread in prange(threads):
         for i in range(thread * nodes // threads, (thread + 1) * nodes // threads):
-            keeps, f = (
-                refill and memory.renews(i, z, 1.0, True, False),
-                scratch[thread, : len(zeros)],
-            )
+            keeps, f = refill and memory.renews(i, z, 1.0, True, False), scratch[thread][:4]
             _evaluate_node(memory, keeps, model, rows, shards, i, z, f, zeros, out)
 
 
@@ -111,23 +109,28 @@ def _evaluate_node(
     zeros: Array,
     out: Evaluation,
 ) -> None:
-    scores, gradient = f[: model.outputs], out.gradient[i]
-    first, end = shards.starts[i], shards.starts[i + 1]
+    gradient, first, end = out.gradient[i], shards.starts[i], shards.starts[i + 1]
     total, dropped, curvature, correct = 0.0, 0.0, 0.0, 0
-    for r in range(first, end):
-        label, weight = shards.labels[r], shards.weights[r]
-        model.forward(rows, r, z, 1.0, f)
-        if len(shards.offsets):
-            f[0] += shards.offsets[r]
-        correct += predicted_class(scores) == label
-        # Kahan's sum: a plain one would bury a gap of 1e-15 in rounding.
-        term = weight * loss_of(model.loss, scores, label) - dropped
-        dropped, total = (total + term - total) - term, total + term
-        curvature += to_slopes(model.loss, scores, label, weight)
-        model.backward(z, 1.0, f)
-        model.add_change(rows, r, f, zeros, gradient)
-        if keeps:
-            memory.remember(i, r, f)
+    for r in range(first, end, 4):
+        # At the end, the last row fills the four, with factors of 0.
+        four = r, min(r + 1, end - 1), min(r + 2, end - 1), min(r + 3, end - 1)
+        model.forward_four(rows, four, z, f)
+        for q in range(min(end - r, 4)):
+            scores = f[q][: model.outputs]
+            label, weight = shards.labels[r + q], shards.weights[r + q]
+            if len(shards.offsets):
+                scores[0] += shards.offsets[r + q]
+            correct += predicted_class(scores) == label
+            # Kahan's sum: a plain one would bury a gap of 1e-15 in rounding.
+            term = weight * loss_of(model.loss, scores, label) - dropped
+            dropped, total = (total + term - total) - term, total + term
+            curvature += to_slopes(model.loss, scores, label, weight)
+            model.backward(z, 1.0, f[q])
+            if keeps:
+                memory.remember(i, r + q, f[q])
+        for q in range(end - r, 4):
+            estimators.clear(f[q])
+        model.add_four(rows, four, f, zeros, gradient)
     count = max(end - first, 1)
     for c in range(len(gradient)):
         gradient[c] /= count

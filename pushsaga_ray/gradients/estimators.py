@@ -10,10 +10,12 @@ For the drawn mini-batch j of a node, every estimator is
 
 from typing import NamedTuple
 
+import numpy as np
 from numba import prange
+from numba import uint64 as uint  # spares an index the test of its sign
 
 from pushsaga_ray import draws
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import LINE, Array
 from pushsaga_ray.compiled import Kernel, device, fma, method
 from pushsaga_ray.gradients.state import State
 from pushsaga_ray.models.linear import Linear
@@ -33,6 +35,16 @@ class Work(NamedTuple):
     old: Array
     change: Array
     factors: int
+
+
+class Terms(NamedTuple):
+    """What `settle` needs of a node beside its change."""
+
+    gain: float
+    mean: Array
+    blend: float
+    penalty: Array
+    tracking: bool
 
 
 class Sampled(NamedTuple):
@@ -137,7 +149,7 @@ def estimate(
     threads, nodes = len(work.change), len(shards.nodes)
     for thread in prange(threads):
         new, old = work.new[thread, : work.factors], work.old[thread, : work.factors]
-        change = work.change[thread]
+        change, entries, width = work.change[thread], rows.values.reshape(-1), rows.dense_width()
         for i in range(thread * nodes // threads, (thread + 1) * nodes // threads):
             if not awake[i]:
                 continue
@@ -146,45 +158,56 @@ def estimate(
             if first and memory.renews(i, x, scale, True, False):
                 _fill(memory, model, rows, shards, i, x, scale, new, old, change)
             rows.fetch(_drawn(shards, (i + 1) % nodes, seed, k + (i + 1) // nodes))
-            for r in range(_drawn(shards, i, seed, k), end, batches):  # line 5
+            drawn = _drawn(shards, i, seed, k)  # line 5
+            # A lone row's change of a linear model is a multiple of that row for each output.
+            row = entries[drawn * width : (drawn + 1) * width]
+            is_lone = drawn + batches >= end and model.outputs * width == len(x)
+            for r in range(drawn, end, batches):
                 if r + _AHEAD * batches < end:
                     rows.fetch(r + _AHEAD * batches)
                 factors_at(model, rows, shards, r, x, scale, new)
                 memory.recall(model, rows, shards, i, r, new, old)  # line 7
-                model.add_change(rows, r, new, old, change)
+                if not is_lone:
+                    model.add_change(rows, r, new, old, change)
             mean, replaces = memory.older_mean(i)
             share = 1.0 / (end - shards.starts[i])
-            settle(  # lines 6 and 8
-                state, i, change, batches * share, mean, share * replaces, penalty, tracking
-            )
+            terms = Terms(batches * share, mean, share * replaces, penalty, tracking)
+            for c in range(model.outputs if is_lone else 1):  # lines 6 and 8
+                factor, v = (new[c] - old[c], row) if is_lone else (1.0, change[: len(x)])
+                settle(state, i, c * len(v), factor, v, terms)
+            if not is_lone:
+                clear(change)
             chance = draws.uniform(seed, draws.SNAPSHOT, shards.nodes[i], k) * batches < 1
             if memory.renews(i, x, scale, False, chance):
                 _fill(memory, model, rows, shards, i, x, scale, new, old, change)
 
 
 @device
-def settle(
-    state: State,
-    i: int,
-    change: Array,
-    gain: float,
-    mean: Array,
-    blend: float,
-    penalty: Array,
-    tracking: bool,
-) -> None:
-    """In one pass: g⁺ = gain × change + mean + μz;  w += g⁺ − g;  mean += blend × change."""
-    x, w, g = state.x[i], state.w[i], state.g[i]
-    number = x.dtype.type
-    scale, to_g, to_mean = number(1.0 / state.y[i, 0]), number(gain), number(blend)
-    for c in range(len(g)):
-        fresh = fma(penalty[c], scale * x[c], fma(to_g, change[c], mean[c]))
-        if tracking:
-            w[c] += fresh - g[c]
-        g[c] = fresh
-        if blend:
-            mean[c] = fma(to_mean, change[c], mean[c])
-        change[c] = 0
+def settle(state: State, i: int, first: int, factor: float, v: Array, terms: Terms) -> None:
+    """In one pass over the entries from `first` on, whose change is factor × v:
+
+    g⁺ = gain × change + mean + μz;  w += g⁺ − g;  mean += blend × change.
+    """
+    part, number = slice(first, first + len(v)), v.dtype.type
+    x, w, g = state.x[i][part], state.w[i][part], state.g[i][part]
+    mean, penalty = terms.mean[part], terms.penalty[part]
+    scale, gain, blend = number(1.0 / state.y[i, 0]), number(terms.gain), number(terms.blend)
+    head = min(-np.intp(g.ctypes.data) % LINE // g.itemsize, len(v))
+    for start, stop in (0, head), (head, len(v)):  # so that the rest starts on a cache line
+        for c in range(uint(start), uint(stop)):
+            change = number(factor) * v[c]
+            fresh = fma(penalty[c], scale * x[c], fma(gain, change, mean[c]))
+            if terms.tracking:
+                w[c] += fresh - g[c]
+            g[c] = fresh
+            if blend:
+                mean[c] = fma(blend, change, mean[c])
+
+
+@device
+def clear(v: Array) -> None:
+    for c in range(len(v)):
+        v[c] = 0
 
 
 @device
@@ -220,8 +243,7 @@ def _fill(
     total: Array,
 ) -> None:
     """Make every older gradient of node i the one at z = scale × x."""
-    for c in range(len(zeros)):
-        zeros[c] = 0
+    clear(zeros)
     for r in range(shards.starts[i], shards.starts[i + 1]):
         factors_at(model, rows, shards, r, x, scale, new)
         memory.remember(i, r, new)

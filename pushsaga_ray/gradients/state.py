@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import Array, aligned_zeros
 
 
 class State(NamedTuple):
@@ -21,9 +21,9 @@ class State(NamedTuple):
     @classmethod
     def zeros(cls, nodes: int, ghosts: int, size: int, dtype: str, tracking: bool) -> "State":
         rows = nodes + ghosts
-        g = np.zeros((nodes, size), dtype)
-        w = np.zeros((rows, size), dtype) if tracking else g
-        return cls(np.zeros((rows, size), dtype), np.ones((rows, 1), dtype), w, g)
+        g = aligned_zeros((nodes, size), dtype)
+        w = aligned_zeros((rows, size), dtype) if tracking else g
+        return cls(aligned_zeros((rows, size), dtype), np.ones((rows, 1), dtype), w, g)
 
     @property
     def tracking(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from numba import prange
 from numba import uint64 as uint  # spares an index the test of its sign
 
-from pushsaga_ray.arrays import Array
+from pushsaga_ray.arrays import LINE, Array, aligned_zeros
 from pushsaga_ray.compiled import Kernel, device, fetch, fma
 from pushsaga_ray.mixing.order import order_for
 from pushsaga_ray.models.families import Numbers
@@ -44,16 +44,11 @@ def prepared(
 
 
 def _tiles(v: Array, rows: int, threads: int, row_bytes: int) -> Array:
-    """Scratch space: for each thread, a copy of some columns of `rows` rows, sized for the cache.
-
-    Its rows start on cache lines, so that no vector load straddles two.
-    """
-    size, line = v.shape[1], 64 // v.itemsize
+    """For each thread, room for a copy of some columns of `rows` rows, sized for the cache."""
+    size, line = v.shape[1], LINE // v.itemsize
     tiles = threads * math.ceil(size * v.itemsize / row_bytes / threads)
     width = line * math.ceil(size / tiles / line)
-    memory = np.zeros(threads * rows * width + line, v.dtype)
-    start = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[start : start + threads * rows * width].reshape(threads, rows, width)
+    return aligned_zeros((threads, rows, width), v.dtype)
 
 
 @Kernel
@@ -164,7 +159,7 @@ def _sum(
         f, wf = w[lo:hi] if descends else e, out.dtype.type(-alpha * descends)
         if first == start:
             for j in range(hi - lo):
-                total = fma(wc, c[j], fma(wb, b[j], wa * a[j]))
+                total = fma(wc, c[j], fma(wb, b[j], fma(wa, a[j], out.dtype.type(0))))
                 out[uint(lo + j)] = fma(wf, f[j], fma(we, e[j], fma(wd, d[j], total)))
         else:
             for j in range(hi - lo):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pushsaga_ray.arrays import Array
+from pushsaga_ray.mixing import few_rows
 from pushsaga_ray.mixing import kernel as mix_kernel
 from pushsaga_ray.mixing.exchange import Exchange, Exchanges, Pieces, Wiring
 from pushsaga_ray.mixing.kernel import Sparse
@@ -86,7 +87,8 @@ class Mixer:
         self._y, self._d, self._threads = y, y if d is None else d, threads
         self._kernels: dict[int, tuple[Callable[..., None], tuple[object, ...]]] = {}
         self._cycle = [self._plan(k) for k in range(self.graph.period * (not self.links.is_random))]
-        self.links.lost(0)  # compiles the draws before the clock starts
+        if self.links.is_random:
+            self.links.lost(0)  # compiles the draws before the clock starts
         self.carry("y", y)
 
     def carry(self, name: str, v: Array) -> None:
@@ -94,7 +96,11 @@ class Mixer:
         if v.shape[1] not in self._kernels:
             threads = self._threads if v.shape[1] > 1 else 1
             edges = self.source_rows, self.row[self.graph.targets[self.incoming]]
-            self._kernels[v.shape[1]] = mix_kernel.prepared(v, len(self.nodes), *edges, threads)
+            self._kernels[v.shape[1]] = (
+                few_rows.prepared(v, threads)
+                if few_rows.suits(v)
+                else mix_kernel.prepared(v, len(self.nodes), *edges, threads)
+            )
 
     def exchange(self, k: int, *arrays: Array, first_descend: float = 0.0) -> Exchanges:
         """Send this block's rows of `arrays`, and fill their ghost rows with what it hears.

@@ -13,9 +13,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pushsaga_ray.arrays import Array
 
-_FEW_NODES = 16
-"""So many rows fit the cache in any order."""
-
 
 class Order(NamedTuple):
     nodes: Array
@@ -41,8 +38,6 @@ def order_for(nodes: int, rows: int, sources: Array, targets: Array, parts: int)
     own, inside = np.arange(nodes), sources < nodes
     with_own = rows, np.r_[sources, own], np.r_[targets, own], parts
     given = _ordered(own, *with_own)
-    if nodes <= _FEW_NODES:
-        return given
     links = sparse.csr_array(
         (np.ones(inside.sum()), (targets[inside], sources[inside])), (nodes, nodes)
     )

@@ -3,7 +3,8 @@
 A compiled model describes a row's gradient by a few *factors*, which is all that a SAGA table
 needs to keep. `forward` writes the scores into the first `outputs` factors, the loss turns them
 into slopes, `backward` completes the rest, and `add_change` expands factors into a gradient.
-Kernels pass the point as x and scale = 1 / y, so that z = x / y is never stored.
+Kernels pass the point as x and scale = 1 / y, so that z = x / y is never stored. A pass over all
+rows takes four at a time, so that it reads a long z a quarter as often.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.compiled import method
-from pushsaga_ray.models.rows import Rows
+from pushsaga_ray.models.rows import Four, Rows
 
 
 class Linear(NamedTuple):
@@ -54,3 +55,15 @@ class Linear(NamedTuple):
         """out += the gradient with the factors `new`, minus the one with the factors `old`."""
         for c in range(self.outputs):
             rows.add_to(r, new[c] - old[c], out[c * self.inputs : (c + 1) * self.inputs])
+
+    @method
+    def forward_four(self, rows: Rows, four: Four, z: Array, f: Array) -> None:
+        """`forward` for each, into its row of f."""
+        for c in range(self.outputs):
+            rows.times_four(four, z[c * self.inputs : (c + 1) * self.inputs], f[:, c])
+
+    @method
+    def add_four(self, rows: Rows, four: Four, f: Array, zeros: Array, out: Array) -> None:
+        """out += the gradients with the factors in the rows of f."""
+        for c in range(self.outputs):
+            rows.add_four_to(four, f[:, c], out[c * self.inputs : (c + 1) * self.inputs])

@@ -7,7 +7,7 @@ import numpy as np
 
 from pushsaga_ray.arrays import Array, Matrix
 from pushsaga_ray.compiled import method
-from pushsaga_ray.models.rows import Rows, dot
+from pushsaga_ray.models.rows import Four, Rows, dot
 
 
 class Mlp(NamedTuple):
@@ -85,3 +85,13 @@ class Mlp(NamedTuple):
             for u in range(self.hidden):
                 weights[u] += slope_new * h_new[u] - slope_old * h_old[u]
             weights[self.hidden] += slope_new - slope_old
+
+    @method
+    def forward_four(self, rows: Rows, four: Four, z: Array, f: Array) -> None:
+        for q in range(4):
+            self.forward(rows, four[q], z, 1.0, f[q])
+
+    @method
+    def add_four(self, rows: Rows, four: Four, f: Array, zeros: Array, out: Array) -> None:
+        for q in range(4):
+            self.add_change(rows, four[q], f[q], zeros, out)

@@ -7,9 +7,14 @@ from numba import uint64 as uint  # spares an index the test of its sign
 from scipy import sparse
 
 from pushsaga_ray.arrays import Array, Matrix
-from pushsaga_ray.compiled import fetch, fma, method, reduction
+from pushsaga_ray.compiled import fetch, fma, method, prefetch, reduction
 from pushsaga_ray.models.families import Numbers
 from pushsaga_ray.threads import each
+
+Four = tuple[int, int, int, int]
+"""The numbers of some rows."""
+_SHORT_ROW = 20
+"""A loop over the cache lines of so few entries would cost more than their arithmetic does."""
 
 
 @reduction
@@ -18,6 +23,14 @@ def dot(a: Array, b: Array) -> Numbers:
     for c in range(len(a)):
         total += a[c] * b[c]
     return total
+
+
+@reduction
+def _four_dots(a: Array, b: Array, c: Array, d: Array, v: Array, out: Array) -> None:
+    p = q = r = s = v.dtype.type(0)
+    for j in range(len(v)):
+        p, q, r, s = p + a[j] * v[j], q + b[j] * v[j], r + c[j] * v[j], s + d[j] * v[j]
+    out[0], out[1], out[2], out[3] = p, q, r, s
 
 
 class DenseRows(NamedTuple):
@@ -36,6 +49,20 @@ class DenseRows(NamedTuple):
             out[c] = fma(factor, row[c], out[c])
 
     @method
+    def times_four(self, four: Four, v: Array, out: Array) -> None:
+        """`times` of each, with a single pass over v."""
+        A = self.values
+        _four_dots(A[four[0]], A[four[1]], A[four[2]], A[four[3]], v, out)
+
+    @method
+    def add_four_to(self, four: Four, factors: Array, out: Array) -> None:
+        """`add_to` for each in turn, with a single pass over `out`."""
+        A, p, q, r, s = self.values, factors[0], factors[1], factors[2], factors[3]
+        a, b, c, d = A[four[0]], A[four[1]], A[four[2]], A[four[3]]
+        for j in range(len(out)):
+            out[j] = fma(s, d[j], fma(r, c[j], fma(q, b[j], fma(p, a[j], out[j]))))
+
+    @method
     def add_square_to(self, r: int, factor: float, out: Array) -> None:
         row = self.values[r]
         for c in range(len(row)):
@@ -45,6 +72,11 @@ class DenseRows(NamedTuple):
     def fetch(self, r: int) -> None:
         """Start loading row r, which is needed next."""
         fetch(self.values[r])
+
+    @method
+    def dense_width(self) -> int:
+        """The entries of each row if all are stored, and otherwise 0."""
+        return int(self.values.shape[1])
 
     def matrix(self, start: int, stop: int) -> Matrix:
         return self.values[start:stop]
@@ -69,15 +101,35 @@ class SparseRows(NamedTuple):
             out[self.columns[e]] += factor * self.values[e]
 
     @method
+    def times_four(self, four: Four, v: Array, out: Array) -> None:
+        for q in range(4):
+            out[q] = self.times(four[q], v)
+
+    @method
+    def add_four_to(self, four: Four, factors: Array, out: Array) -> None:
+        for q in range(4):
+            self.add_to(four[q], factors[q], out)
+
+    @method
     def add_square_to(self, r: int, factor: float, out: Array) -> None:
         for e in range(uint(self.starts[r]), uint(self.starts[r + 1])):
             out[self.columns[e]] += factor * self.values[e] * self.values[e]
 
     @method
     def fetch(self, r: int) -> None:
-        entries = slice(self.starts[r], self.starts[r + 1])
-        fetch(self.values[entries])
-        fetch(self.columns[entries])
+        first, end = self.starts[r], self.starts[r + 1]
+        if end - first > _SHORT_ROW:
+            fetch(self.values[first:end])
+            fetch(self.columns[first:end])
+            return
+        for e in first, (first + end) // 2, end - 1:
+            prefetch(self.values, e)
+        prefetch(self.columns, first)
+        prefetch(self.columns, end - 1)
+
+    @method
+    def dense_width(self) -> int:
+        return 0
 
     def matrix(self, start: int, stop: int) -> Matrix:
         starts = self.starts[start : stop + 1]

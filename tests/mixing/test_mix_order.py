@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from pushsaga_ray.mixing import few_rows
 from pushsaga_ray.mixing import kernel as mix_kernel
 from pushsaga_ray.mixing.order import order_for
 
@@ -36,6 +37,23 @@ def test_every_order_gives_the_plain_sum(nodes, columns, threads):
         kernel, last = mix_kernel.prepared(alone, nodes, sources, targets, 1)
         kernel(alone, (starts, sources, weights), w, before, after, *last)
         assert np.array_equal(v, alone)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("columns", [1, 37, 256, 777])
+def test_a_block_of_few_rows_gets_the_bits_of_a_larger_one(columns, dtype):
+    rng = np.random.default_rng(columns)
+    for nodes, before, after in (1, 0.0, 0.0), (3, 0.3, 0.0), (20, 0.0, 0.3):
+        starts, sources, targets = shuffled_band(rng, nodes, 4)
+        B = starts, sources, rng.random(len(sources)).astype(dtype)
+        v, w = (rng.normal(size=(n, columns)).astype(dtype) for n in (nodes + 4, nodes))
+        v[:, ::5], w[:, ::10] = -0.0, -0.0
+        expected = v.copy()
+        kernel, last = mix_kernel.prepared(v, nodes, sources, targets, 1)
+        kernel(expected, B, w, before, after, *last)
+        kernel, last = few_rows.prepared(v, 2 if dtype == "float64" else 1)
+        kernel(v, B, w, before, after, *last)
+        assert v.tobytes() == expected.tobytes()
 
 
 def test_near_neighbours_need_few_copies_at_a_time():
