@@ -76,6 +76,13 @@ def is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
+def coded(cells: Arrow | Array) -> Arrow | Array:
+    """Text that is not all numbers becomes a dictionary, so that each word is looked at once."""
+    if isinstance(cells, np.ndarray) or _parsed(_whole(cells[:_SAMPLE])) is not None:
+        return cells
+    return pa.chunked_array([pc.dictionary_encode(_decoded(cells))])
+
+
 class _Texts(NamedTuple):
     """A column of text, as each different text in the order in which they first occur."""
 
@@ -86,15 +93,15 @@ class _Texts(NamedTuple):
     @classmethod
     def of(cls, cells: pa.Array) -> "_Texts":
         if pa.types.is_dictionary(cells.type):  # which may have unused and repeated entries
-            used, rows = cls.of(cells.indices)
-            different, entries = cls.of(cells.dictionary.take(used).cast(pa.large_string()))
-            is_same = len(different) == len(used)
+            texts, rows = cells.dictionary, _indices(cells)
+            if not _count_up(rows, len(texts)):
+                used, rows = cls.of(cells.indices)
+                texts = texts.take(used)
+            different, entries = cls.of(texts.cast(pa.large_string()))
+            is_same = len(different) == len(texts)
             return cls(different, rows if is_same else np.append(entries, np.int32(-1))[rows])
         encoded = pc.dictionary_encode(cells)
-        rows = to_numpy(encoded.indices)
-        if cells.null_count:
-            rows = np.where(to_numpy(cells.is_null()), -1, rows)
-        return cls(encoded.dictionary, rows)
+        return cls(encoded.dictionary, _indices(encoded))
 
 
 class CellReader:
@@ -303,6 +310,18 @@ class CellReader:
             for i in np.flatnonzero(found & is_number)[:1]:
                 line = lines[i if index is None else (index == i).argmax()]
                 self._first.setdefault(mark, (line, cells[int(i)].as_py().strip()))
+
+
+def _indices(cells: pa.DictionaryArray) -> Array:
+    """With -1 for a null."""
+    rows = to_numpy(cells.indices.cast(pa.int32()))
+    return np.where(to_numpy(cells.indices.is_null()), -1, rows) if cells.null_count else rows
+
+
+def _count_up(rows: Array, count: int) -> bool:
+    """Whether 0, 1, ... up to `count` first occur in that order."""
+    highest = np.maximum.accumulate(np.append(np.int32(-1), rows))
+    return bool(highest[-1] == count - 1 and np.diff(highest).max(initial=0) <= 1)
 
 
 def _repeat(values: int, rows: int) -> bool:

@@ -23,7 +23,8 @@ import pyarrow.compute as pc
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.limits import require_few_columns
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.read.cells import CellReader, may_be_rounded, parse_csv, to_numpy
+from pushsaga_ray.data.parallel import each_column
+from pushsaga_ray.data.read.cells import CellReader, coded, may_be_rounded, parse_csv, to_numpy
 from pushsaga_ray.data.read.columns import tabulate
 from pushsaga_ray.data.read.header import Row, filled, find_header
 from pushsaga_ray.data.read.quoting import translator
@@ -44,6 +45,8 @@ _HEAD = 200
 _SAMPLE = 1_000_000
 """So many characters show how a file quotes its cells."""
 _MOST_THREADS = 8
+_WORK_OF_A_WORD = 4
+"""Looking it up takes as long as going through so many numbers."""
 _LEAST_BLOCK, _BLOCK_A_COLUMN = 2_000_000, 10_000
 """In characters."""
 _NULLS = sorted(
@@ -63,7 +66,8 @@ class Parsed(NamedTuple):
     last_notes: tuple[str, ...] = ()
 
     def tabulated(self, options: ReadOptions, typed: Collection[int] = ()) -> Table:
-        table = tabulate(self.table, self.names, self.arrays, typed, options, self.reader)
+        every = range(len(self.arrays))  # A text file declares no categories.
+        table = tabulate(self.table, self.names, self.arrays, typed, options, self.reader, every)
         return table.noting(*self.last_notes)
 
 
@@ -101,7 +105,7 @@ def parse_file(
         head = list(islice(file, _HEAD))
         is_usual = usual and usual != " " and head and usual in head[0]
         delimiter = usual if usual and is_usual else _delimiter(head, options)
-        sample = "".join(head + file.readlines(_SAMPLE))
+        sample = "".join([*head, file.read(_SAMPLE), file.readline()])
         if options.rules.dialects and (translate := translator(sample, delimiter)):
             opener = partial(io.StringIO, translate(sample + file.read()))
     parsed = _parse_lines(opener, origin, delimiter, options, None if as_text else (), is_alone)
@@ -150,6 +154,7 @@ def _parse_lines(
         if kept is not None and (is_kept := to_numpy(kept)).any() and not is_kept.all():
             notes.append(f"skipped as the header again: line {some(lines[~is_kept])}.")
             lines, arrays = lines[is_kept], [pc.filter(cells, kept) for cells in arrays]
+    arrays = each_column(coded, arrays, _WORK_OF_A_WORD * len(lines))
     if options.rules.sheets:
         lines, arrays = _without_totals(lines, arrays, options.labelled and is_alone, notes)
     table = Table(origin, "table", lines, has_header=header.is_present).noting(*notes)
@@ -360,9 +365,10 @@ class _Body:
 
 def _contents(file: IO[str], skip: int, size: int) -> Iterator[bytes]:
     """Blocks of whole rows in UTF-8, after `skip` lines. The first is short, since it is
-    parsed before it is known which columns hold numbers.
+    parsed before it is known which columns hold numbers. So are the next few, so that even in a
+    small file the threads parse while it is read.
     """
-    sizes = chain([size // 16 + 1], repeat(size))
+    sizes = chain([size // 64 + 1], [size // 4 + 1] * 8, repeat(size))
     while content := _read(file, next(sizes)):
         if skip:
             *above, content = content.split(b"\n", skip)

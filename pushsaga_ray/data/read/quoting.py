@@ -12,7 +12,7 @@ _MARKS = ("'", "\\", '="', "“", "„", "‘")
 
 def translator(sample: str, delimiter: str) -> Callable[[str], str] | None:
     """None where the usual quoting fits these lines best."""
-    if not any(mark in sample for mark in _MARKS):
+    if not any(mark[-1] in sample and mark in sample for mark in _MARKS):  # one is found faster
         return None
     best, fewest, usual = None, _faults(sample, delimiter), sample
     for has_escapes in (False, True):

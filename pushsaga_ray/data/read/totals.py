@@ -23,6 +23,8 @@ _WORDS = (
     r"|average|avg|mittelwert|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde|среднее|median"
     r"|min|max|minimum|maximum|count|sd|std|stdev)($|[^\pL])|[合小总總][计計]|平均|합계|소계|평균"
 )
+_ROUGHLY = _WORDS.replace(r"[^\pL]", "[^a-z]").replace(r"\pL*", ".*")
+"""It finds all of those and a few more, without Unicode's long list of letters."""
 _NUMBER = r"^\s*[+-]?[0-9]+([.,][0-9]*)?([eE][+-]?[0-9]+)?\s*$"
 _EDGE = 3
 """So many rows at an end of the table are always looked at."""
@@ -42,14 +44,16 @@ class Totals(NamedTuple):
 def find_totals(columns: Sequence[Array | pa.ChunkedArray], by_numbers_alone: bool) -> Totals:
     """Among columns of numbers or of text. Rows are counted from 0."""
     count, words = len(columns[0]), dict[int, str]()
-    worded = [cells for cells in columns if not isinstance(cells, np.ndarray)]
-    # The pattern is slow to compile and to match, so all the different cells are tried at once.
-    different = [cells.unique().cast(pa.large_string()) for cells in worded]
-    for cells in worded if worded and _matching(pa.concat_arrays(different), _WORDS).any() else ():
+    texts = [cells for cells in columns if not isinstance(cells, np.ndarray)]
+    # The pattern is slow to compile and to match, so the different cells are first tried roughly.
+    may_have_words = (
+        texts and _matching(pa.concat_arrays([*map(_different, texts)]), _ROUGHLY).any()
+    )
+    for cells in map(_spelled, texts) if may_have_words else ():
         if (is_worded := _matching(cells, _WORDS)).any():
             rows = np.flatnonzero(is_worded)
-            texts = cells.filter(pc.match_substring_regex(cells, _WORDS)).to_pylist()
-            words |= dict(zip(rows.tolist(), texts, strict=True))
+            spelled = cells.filter(pc.match_substring_regex(cells, _WORDS)).to_pylist()
+            words |= dict(zip(rows.tolist(), spelled, strict=True))
     numeric = [cells for cells in columns if _holds_numbers(cells)]
     if not numeric or count < 3 or not (words or by_numbers_alone):
         return Totals([], [])
@@ -68,6 +72,15 @@ def find_totals(columns: Sequence[Array | pa.ChunkedArray], by_numbers_alone: bo
     return Totals(sorted(found), sorted(ends - found))
 
 
+def _different(cells: pa.ChunkedArray) -> pa.Array:
+    is_coded = pa.types.is_dictionary(cells.type) and cells.num_chunks == 1
+    return cells.chunk(0).dictionary if is_coded else _spelled(cells).unique()
+
+
+def _spelled(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    return cells.cast(pa.large_string())
+
+
 def _matching(cells: pa.ChunkedArray, pattern: str) -> Array:
     return np.asarray(
         to_numpy(pc.match_substring_regex(cells, pattern)) & to_numpy(cells.is_valid())
@@ -77,14 +90,14 @@ def _matching(cells: pa.ChunkedArray, pattern: str) -> Array:
 def _holds_numbers(cells: Array | pa.ChunkedArray) -> bool:
     if isinstance(cells, np.ndarray):
         return True
-    head = cells[:200].drop_null().to_pylist()
-    return 2 * len(numbers_in(head)) > len(head)
+    head = Counter(_spelled(cells[:200]).drop_null().to_pylist())
+    return 2 * sum(count for text, count in head.items() if numbers_in([text])) > head.total()
 
 
 def _numbers(cells: Array | pa.ChunkedArray) -> Array:
     if isinstance(cells, np.ndarray):
         return cells
-    numbers = np.full(len(cells), np.nan)
+    numbers, cells = np.full(len(cells), np.nan), _spelled(cells)
     if (is_number := _matching(cells, _NUMBER)).any():
         text = pc.ascii_trim_whitespace(cells.filter(pc.match_substring_regex(cells, _NUMBER)))
         numbers[is_number] = to_numpy(pc.replace_substring(text, ",", ".").cast(pa.float64()))
@@ -133,13 +146,13 @@ class _Search:
         """The totals of rows that come before them. Those without a word must reach the end."""
         found: dict[int, float] = {}
         is_data, starts = np.ones(len(order), bool), [0]
-        worded = np.flatnonzero(np.isin(order, list(self.words)))
+        worded = np.flatnonzero(np.isin(order, list(self.words))) if self.words else order[:0]
         while starts[-1] < len(order):
             for at in self._candidates(order, starts[-1], worded, anywhere):
                 follows = bool(found) and at == starts[-1]
                 # Straight after a total may come another of its group, or one of several groups.
                 firsts = {0, *starts[-30:]} if follows else {0, starts[-1]}
-                groups = (order[first:at][is_data[first:at]] for first in firsts)
+                groups = (order[i:at][is_data[i:at] if found else ...] for i in firsts)
                 fits = (self.evidence(order[at], g, bool(found), follows) for g in groups if len(g))
                 if evidence := max(fits, default=0):
                     found[at], is_data[at] = evidence, False
@@ -163,20 +176,27 @@ class _Search:
         for size in (50, _LONGEST_GROUP) if anywhere else ():
             if done >= len(order):
                 break
-            block = self.block(order[start : start + size])
-            sizes = np.arange(len(block))[:, None]
-            sums = np.nancumsum(block, axis=0) - np.nan_to_num(block)
-            digit, is_empty = _last_digit(block), np.isnan(block)
-            is_sum = np.abs(block - sums) <= np.minimum(digit, self.digit) * np.sqrt(sizes)
-            is_sum &= np.abs(block) >= np.fmax.accumulate(np.abs(block), axis=0)
-            is_mean = np.abs(block - sums / (np.cumsum(~is_empty, axis=0) - 1)) <= digit * 0.51
-            is_fine = np.nansum(np.log10(self.spread / digit).clip(0), axis=1) >= _MEAN_ALONE
-            fits = (is_sum & (np.abs(block) > self.digit)).any(axis=1)
-            fits |= (is_mean | is_empty).all(axis=1) & is_fine
-            likely.update((start + np.flatnonzero(fits)[:50]).tolist())
+            likely.update((start + self._fitting(order[start : start + size])[:50]).tolist())
             yield from sorted(at for at in likely if done <= at < start + size)
             done = start + size
         yield from sorted(at for at in likely if at >= done)
+
+    def _fitting(self, rows: Array) -> Array:
+        """The positions of the rows that are about the sum or the mean of all before them."""
+        block = self.block(rows)
+        is_empty, slack = np.isnan(block), np.sqrt(np.arange(len(rows)))[:, None]
+        filled = np.where(is_empty, 0, block)
+        sums, sizes = np.cumsum(filled, axis=0) - filled, np.cumsum(~is_empty, axis=0) - 1
+        off_sum, off_mean = np.abs(block - sums), np.abs(block - sums / sizes)
+        is_sum = (off_sum <= self.digit * slack) & (np.abs(block) > self.digit)
+        # No last digit is worth more than 1, so only a few rows need theirs found.
+        near = np.flatnonzero(is_sum.any(axis=1) | ((off_mean <= 0.51) | is_empty).all(axis=1))
+        cells, digit = np.abs(block[near]), _last_digit(block[near])
+        largest = np.fmax.accumulate(np.abs(block[: near.max(initial=0) + 1]), axis=0)[near]
+        is_sum = is_sum[near] & (off_sum[near] <= digit * slack[near]) & (cells >= largest)
+        is_mean = (off_mean[near] <= digit * 0.51) | is_empty[near]
+        is_fine = np.nansum(np.log10(self.spread / digit).clip(0), axis=1) >= _MEAN_ALONE
+        return np.asarray(near[is_sum.any(axis=1) | (is_mean.all(axis=1) & is_fine)])
 
     def evidence(
         self, row: int, group: Array, in_series: bool = False, follows: bool = False
@@ -186,7 +206,12 @@ class _Search:
         if not is_worded and not (self.by_numbers_alone and (len(group) > 1 or in_series)):
             return 0
         sizes, sums, largest = self._summary(group)
-        digit, filled = _last_digit(cells), ~np.isnan(cells)
+        filled = ~np.isnan(cells)
+        may_be_sum = (np.abs(cells - sums) <= self.digit * 1.02 * np.sqrt(sizes)).any()
+        may_be_mean = (np.abs(cells - sums / sizes) <= 0.51)[filled].all()
+        if not (is_worded or follows or may_be_sum or may_be_mean):
+            return 0
+        digit = _last_digit(cells)
         exact = np.minimum(digit, self.digit) * 0.51
         # An export has each cell as it was shown, so the rounded cells need not add up.
         may_differ = is_worded | (np.abs(sums) > 2.5 * largest)
@@ -218,13 +243,18 @@ class _Search:
     def _summary(self, group: Array) -> tuple[Array, Array, Array]:
         """Each column's count, sum and largest magnitude. Most of a long table is not visited."""
         if len(group) > max(_LONGEST_GROUP, len(self.columns[0]) / 2):
-            is_other = np.ones(len(self.columns[0]), bool)
-            is_other[group] = False
-            sizes, sums = self.whole - _count_and_sum(self.block(np.flatnonzero(is_other)))
+            sizes, sums = self.whole - _count_and_sum(self.block(self._others(group)))
             block = self.block(group[:: len(group) // 1000])
         else:
             sizes, sums = _count_and_sum(block := self.block(group))
         return sizes, np.where(sizes, sums, np.nan), np.fmax.reduce(np.abs(block))
+
+    def _others(self, group: Array) -> Array:
+        """The rows outside a group, which rises or falls."""
+        (first, last), count = sorted(group[[0, -1]]), len(self.columns[0])
+        if last - first + 1 == len(group):
+            return np.concatenate([np.arange(first), np.arange(last + 1, count)])
+        return np.setdiff1d(np.arange(count), group, assume_unique=True)
 
     def _surprise(self, cells: Array, expected: Array, tolerance: Array) -> Array:
         """The evidence of each cell that fits, and NaN for the others."""
