@@ -217,6 +217,8 @@ class PreconditionedSteps(StepPolicy):
             return True
         has_drifted = abs(now.curvature.mean() - curvature) > curvature / 4
         is_slow = own.bound > bound * math.exp(-own.rate * (k - since))
+        # A whole Hessian that is fresh has no eigenvalue but 1, so the last move can belie it.
+        is_slow |= known.is_whole and self.spec.step == "auto" and 0 < own.seen < 0.25
         may_gain = known.is_whole or (k >= 2 * since and known.least_eigenvalue < 0.5)
         return bool(has_drifted or (is_slow and may_gain))
 

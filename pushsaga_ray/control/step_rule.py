@@ -5,7 +5,7 @@ The rule is explained, with its measurements, in docs/step-size.md.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -98,9 +98,7 @@ class StepRule:
     @cached_property
     def _long_rates(self) -> Array:
         """`_rates` for `_LONG_LOADS`, up to the first that is unstable."""
-        radius = mode_radius(self._modes, _LONG_LOADS[:, None], self.method.tracking, self.order)
-        rates = (1 - radius.max(axis=1, initial=0)) / self.links.graph.period
-        return np.where(np.minimum.accumulate(rates) > 0, rates, 0)
+        return np.where(np.minimum.accumulate(self._all_rates) > 0, self._all_rates, 0)
 
     def least_rounds(self) -> float:
         """To lower the gap twelve orders, if every node's cost had the curvature 1."""
@@ -191,11 +189,22 @@ class StepRule:
         pace = links.delivery * (links.compressor.pace if links.compressor else 1)
         return np.asarray(1 - pace * (1 - eigenvalues(links.graph)))
 
-    @cached_property
+    @property
     def _rates(self) -> Array:
-        """For each load, one minus the radius of the slowest mode, per round."""
-        radius = mode_radius(self._modes, _LOADS[:, None], self.method.tracking, self.order)
-        return np.asarray((1 - radius.max(axis=1, initial=0)) / self.links.graph.period)
+        return self._all_rates[: len(_LOADS)]
+
+    @cached_property
+    def _all_rates(self) -> Array:
+        """For each of `_LONG_LOADS`, one minus the radius of the slowest mode, per round."""
+        radii = _radii(tuple(self._modes.tolist()), self.method.tracking, self.order)
+        return np.asarray((1 - radii) / self.links.graph.period)
+
+
+@lru_cache(8)
+def _radii(modes: tuple[complex, ...], tracking: bool, order: Order) -> Array:
+    """Each fit of a sweep asks for the same."""
+    radius = mode_radius(np.array(modes), _LONG_LOADS[:, None], tracking, order)
+    return np.asarray(radius.max(axis=1, initial=0))
 
 
 def faster_order(links: Links, method: Method) -> Order:

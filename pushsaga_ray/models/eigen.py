@@ -16,7 +16,8 @@ MOST_PARAMETERS = 1500
 """For which a whole Hessian is formed."""
 COLLINEAR = {"float64": 1e-20, "float32": 1.5e-14}
 """An eigenvalue below this is rounding, for rows of this precision."""
-_SMALL = 1e-8
+SMALL = 1e-8
+"""An eigenvalue below this is measured again."""
 
 
 class Eigen(NamedTuple):
@@ -48,7 +49,7 @@ def eigen(H: Array, projected: Callable[[Array], Array], dtype: str = "float64")
     unit = np.where(diagonal > 0, diagonal, 1) ** -0.5
     values, vectors = np.linalg.eigh(unit[:, None] * H * unit)
     vectors *= unit[:, None]
-    if (small := values < _SMALL).any():
+    if (small := values < SMALL).any():
         values[small], rotation = np.linalg.eigh(projected(vectors[:, small]))
         vectors[:, small] = vectors[:, small] @ rotation
     return Eigen(values, vectors, values < COLLINEAR[dtype])

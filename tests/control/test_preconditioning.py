@@ -67,6 +67,12 @@ def test_breast_cancer_takes_few_rounds_scaled_or_not(preprocess):
     assert converges(500, data=CANCER, preprocess=preprocess, tolerance=1e-13).gap <= 1e-13
 
 
+def test_a_hessian_that_rare_categories_have_outgrown_is_taken_anew(real_data):
+    """Their curvature falls far, but hardly shows in the mean."""
+    task = {"data": real_data / "tables/adult.data.gz", "tolerance": 1e-9}
+    assert np.median([train(**task, seed=seed).rounds for seed in range(3)]) <= 72
+
+
 def test_word_counts_take_few_rounds():
     assert converges(700, data=word_counts(4000, 4000), tolerance=1e-10).gap <= 1e-10
 

@@ -7,7 +7,7 @@ from pushsaga_ray.control.preconditioners.curvature import Curvature, Effort
 from pushsaga_ray.control.preconditioners.sketch import sampled
 from pushsaga_ray.methods.preconditioner import LowRank
 from pushsaga_ray.models.cost import Cost, Costs
-from pushsaga_ray.models.eigen import Eigen, eigen
+from pushsaga_ray.models.eigen import SMALL, Eigen, eigen
 from pushsaga_ray.node.problem import Problem
 
 _ROWS_A_PARAMETER = 500
@@ -32,10 +32,11 @@ def whole(problem: Problem, costs: Costs, dtype: str, for_steps: bool = False) -
     parts = np.array(costs.each(Cost.hessian))
     parts += np.diag(problem.ridge) / len(parts)
     H, added = with_floor(problem, parts.sum(axis=0))
-    found = eigen(H, lambda V: costs.sum(Cost.projected, V) + (added * V.T) @ V, dtype)
-    known = inverse_of(H, found)
-    is_coarse = found.values[~found.is_null].min(initial=1) < 1e-12  # in the nodes' Hessians
-    if is_coarse or not for_steps:
+    if (known := _by_cholesky(H)) is None:
+        found = eigen(H, lambda V: costs.sum(Cost.projected, V) + (added * V.T) @ V, dtype)
+        known = inverse_of(H, found)
+        for_steps &= found.values[~found.is_null].min(initial=1) >= 1e-12  # or they are too coarse
+    if not for_steps:
         return known
     P = known.P
     assert isinstance(P, LowRank)
@@ -58,6 +59,23 @@ def inverse_of(H: Array, found: Eigen) -> Curvature:
         P = LowRank(1 / diagonal / values[-1], np.zeros((0, size)), np.zeros(0))
         return Curvature(P, float(values[0] / values[-1]), diagonal)
     return Curvature(LowRank(np.zeros(size), found.inverse_root(), np.ones(size)), 1.0, diagonal)
+
+
+@np.errstate(all="ignore")
+def _by_cholesky(H: Array) -> Curvature | None:
+    """Several times as fast as `eigen`. None if H may be nearly singular or nearly diagonal."""
+    diagonal, size = np.diag(H).copy(), len(H)
+    root = np.sqrt(diagonal)
+    scaled = H / root / root[:, None]
+    if not np.abs(np.tril(scaled, -1)).max() > 0.5:
+        return None
+    try:
+        G = np.linalg.inv(np.linalg.cholesky(scaled)) / root
+    except np.linalg.LinAlgError:
+        return None
+    if not np.sum((G * root) ** 2) < 1 / SMALL:  # the sum of 1 / eigenvalue
+        return None
+    return Curvature(LowRank(np.zeros(size), G, np.ones(size)), 1.0, diagonal)
 
 
 def _smoothness(hessians: Array, P: Array) -> Array:
