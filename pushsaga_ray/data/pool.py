@@ -10,6 +10,9 @@ from pushsaga_ray.data.description import Description, describe
 from pushsaga_ray.data.site import Selection, Site
 from pushsaga_ray.data.table import Rows, Table
 
+_SHORT = 50_000
+"""Rows. With more, it pays to give the threads a node each."""
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -35,11 +38,11 @@ class Pool:
     def share(self, rows: Array, node: int, nodes: int, is_local: bool = False) -> Site:
         """A node's site: its training `rows`, and its share of the test rows.
 
-        Where all nodes are in this process, dense columns stay, to be encoded in a single pass.
+        Where all nodes are in this process, dense or short columns stay, to be encoded together.
         """
         train, schema = self.site.train, self.description.encoder.schema
         tests = tuple(table.take(_share_of(table, node, nodes)) for table in self.site.tests)
-        if is_local and train.columns and not schema.is_sparse(train):
+        if is_local and train.columns and (len(train) < _SHORT or not schema.is_sparse(train)):
             return Site(replace(train, columns={}).take(rows), tests, pooled=(train, rows))
         return Site(train.take(rows), tests)
 

@@ -39,11 +39,14 @@ class Encoded(NamedTuple):
 def encode_train(problem: Problem, nodes: Array, sites: Sequence[Site], threads: int) -> Encoded:
     tables = [problem.data.weighted(site.train) for site in sites]
     shards = _shards(problem, nodes, [[table] for table in tables], is_test=False)
-    if pooled := [site.pooled for site in sites if site.pooled]:
-        places = np.empty(len(pooled[0][0]), np.int64)
-        places[np.concatenate([rows for _, rows in pooled])] = np.arange(len(places))
-        return Encoded(_dense(problem, [pooled[0][0]], places, threads), shards)
-    return Encoded(_rows(problem, tables, threads), shards)
+    if not (pooled := [site.pooled for site in sites if site.pooled]):
+        return Encoded(_rows(problem, tables, threads), shards)
+    whole, order = pooled[0][0], np.concatenate([rows for _, rows in pooled])
+    if problem.data.encoder.schema.is_sparse(whole):
+        return Encoded(_rows(problem, [whole.take(order)], threads), shards)
+    places = np.empty(len(whole), np.int64)
+    places[order] = np.arange(len(places))
+    return Encoded(_dense(problem, [whole], places, threads), shards)
 
 
 def encode_test(
