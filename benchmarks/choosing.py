@@ -1,5 +1,6 @@
 """On adult: cross-validation and one-row scoring against scikit-learn, and warm starts."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -98,5 +99,6 @@ def warm_starts(adult: pd.DataFrame) -> Iterator[str]:
 def run(data: Data) -> Iterator[str]:
     adult = pd.read_csv(Path(data.tables, "adult.data.gz"), header=None, skipinitialspace=True)
     adult = adult.add_prefix("c").rename(columns={"c14": "y"}).fillna("unstated")
-    for part in warm_starts, scoring, cross_validation:
-        yield from (f"{part.__name__}, {line}" for line in part(adult))
+    with warnings.catch_warnings(action="ignore"):  # of the unseen category, and of new defaults
+        for part in warm_starts, scoring, cross_validation:
+            yield from (f"{part.__name__}, {line}" for line in part(adult))

@@ -6,6 +6,7 @@ from contextvars import ContextVar
 import pytest
 
 from pushsaga_ray.threads import shared_out
+from tests.helpers import rows, train
 
 
 def test_the_helpers_work_in_the_callers_context_and_the_order_is_kept():
@@ -34,3 +35,8 @@ def test_the_error_of_the_first_item_is_raised_though_it_comes_last():
 
 def test_work_may_share_out_more_work():
     assert shared_out(lambda n: sum(shared_out(abs, range(n), 2)), range(5), 2) == [0, 0, 1, 3, 6]
+
+
+def test_small_shards_get_one_thread_once_their_size_is_known():
+    shards = [rows(seed=seed) for seed in range(4)]
+    assert train(shards=shards, threads=None, epochs=0).summary["threads"] == 1

@@ -2,13 +2,21 @@
 
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pushsaga_ray.cluster import connection, internals
 from pushsaga_ray.cluster.capacity import Capacity, cluster_capacity, settled_capacity, this_machine
 from pushsaga_ray.cluster.exit_message import exit_message
 from pushsaga_ray.cluster.moves import Lookout
-from pushsaga_ray.cluster.placement import Placement, needs_ray, place, usable
+from pushsaga_ray.cluster.placement import (
+    Placement,
+    needs_ray,
+    place,
+    threads_for,
+    usable,
+    work_a_round,
+)
 from pushsaga_ray.errors import InputError, RunError, nodes_named, size_text
 from pushsaga_ray.node import memory
 from pushsaga_ray.node.job import Job
@@ -81,7 +89,15 @@ class RayLauncher:
                     self._lookout = Lookout(self._wanted, self.placement, self._capacity)
                     return workers
 
-    def require_room(self, problem: Problem) -> None:
+    def fit(self, problem: Problem) -> None:
+        now, nodes = self.placement, self._graph.nodes
+        threads = threads_for(
+            self._wanted, nodes, work_a_round(problem), len(now.specs), now.threads
+        )
+        self.placement = replace(now, threads=min(threads, now.threads))
+        self._require_room(problem)
+
+    def _require_room(self, problem: Problem) -> None:
         if not self._on_ray or usable(self._wanted, self._capacity):
             memory.require_room(problem, self._capacity.memory)
 
@@ -120,7 +136,7 @@ class RayLauncher:
             )
         self._capacity = capacity
         if problem is not None:
-            self.require_room(problem)
+            self._require_room(problem)
         self.placement = place(
             self._wanted, self._graph, problem, capacity, self._on_ray, self._nested
         )

@@ -90,6 +90,12 @@ def work_a_round(problem: Problem) -> float:
     return float(sampled + size * (graph.nodes + graph.edges / graph.period / 3))
 
 
+def threads_for(wanted: PlacementSpec, nodes: int, work: float, actors: int, cpus: float) -> int:
+    """For each actor, which has these CPUs."""
+    useful = math.inf if wanted.splits_a_node else min(work / WORK_A_THREAD, nodes) / actors
+    return wanted.threads or max(int(min(cpus, useful)), 1)
+
+
 def place(
     wanted: PlacementSpec,
     graph: Graph,
@@ -103,10 +109,7 @@ def place(
     everyone = np.arange(graph.nodes)
 
     def threads(actors: int, cpus: float) -> int:
-        useful = (
-            math.inf if wanted.splits_a_node else min(work / WORK_A_THREAD, graph.nodes) / actors
-        )
-        return wanted.threads or max(int(min(1 if nested else cpus, useful)), 1)
+        return threads_for(wanted, graph.nodes, work, actors, 1 if nested else cpus)
 
     if not on_ray:
         return Placement([ActorSpec(everyone)], usable_threads(threads(1, capacity.cpus)), None)

@@ -225,7 +225,8 @@ class Network(Costs):
                 else "The rows have changed since the run began. Put them back, and resume."
             )
         self.problem = self._known = self.job.resolve(data, data.site_rows)
-        self._launcher.require_room(self.problem)
+        self._launcher.fit(self.problem)
+        self.placement = self._launcher.placement
 
     def by_node(self, answers: Iterable[Iterable[T]]) -> list[T]:
         flat = [entry for block in answers for entry in block]

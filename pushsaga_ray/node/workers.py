@@ -58,7 +58,8 @@ class Launcher(Protocol):
 
     def start(self, problem: Problem | None) -> WorkerPool: ...
 
-    def require_room(self, problem: Problem) -> None: ...
+    def fit(self, problem: Problem) -> None:
+        """Once the shards are open: keep only the threads that pay, and refuse what has no room."""
 
     def reason_to_move(self, problem: Problem, may_spread: bool) -> Move | None: ...
 
