@@ -26,4 +26,4 @@ class OfSums(EachNode[T]):
             kind(cost, problem.model.scores, classifies, extras.get("cluster"))
             for cost, extras in zip(block.costs, block.extras, strict=True)
         ]
-        return each(self._of, nodes, block.threads)
+        return each(self._of, nodes, block.cost_threads)

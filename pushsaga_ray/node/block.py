@@ -26,6 +26,7 @@ from pushsaga_ray.node.rows import encode_test, encode_train, extras_of
 
 T_co = TypeVar("T_co", covariant=True)
 NodeState = dict[str, Array]
+_LEAST_ENTRIES = 100_000
 
 
 class Message(Protocol[T_co]):
@@ -84,6 +85,13 @@ class Block:
             )
         ]
         return self._costs
+
+    @property
+    def cost_threads(self) -> int:
+        """On few sparse rows, threads would spend their gain in waiting for Python's lock."""
+        data, entries = self.problem.data, self.problem.rows.mean() * self.problem.model.size
+        is_little = data.is_sparse and entries * data.stored_share < _LEAST_ENTRIES
+        return 1 if is_little else self.threads
 
     @property
     def z(self) -> Array:

@@ -142,7 +142,8 @@ class _Rank:
                 elif own.any():
                     bins[own] = _merged(bins[own], least)
         weights = members * (found.weights / self.unit).round() * self.unit
-        order = np.lexsort((found.scores, nodes))
+        order = np.argsort(found.scores)  # and then by node; several times as fast as lexsort
+        order = order[np.argsort(nodes[order].astype(np.min_scalar_type(nodes[-1])), kind="stable")]
         sizes = [np.bincount(nodes, own, len(block.nodes)) for own in weights]
         won = _wins(nodes, found.scores[order], weights[:, order], len(block.nodes))
         order = np.lexsort((bins, nodes)) if least else order

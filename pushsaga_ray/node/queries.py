@@ -73,7 +73,7 @@ class OfCosts(EachNode[T]):
 
     def run(self, block: Block) -> list[T]:
         with block.computing():
-            return each(self._of, block.costs, block.threads)
+            return each(self._of, block.costs, block.cost_threads)
 
 
 class Points(EachNode[Array]):
