@@ -50,15 +50,20 @@ def score_files(model: Model, location: str, out: Folder) -> tuple[int, list[str
             remarks = model.remarks(replace(table, origin=listing.origin))
             notes.extend([*table.notes, *remarks])
 
-    for name, chunks in groupby(cast(list[FileChunk], listing.chunks), lambda c: c.file.relative):
-        own = list(chunks)
+    def save(name: str, own: list[FileChunk]) -> None:
         is_csv, tables = isinstance(own[0], CsvFile), scored(own)
-        if (first := next(tables, None)) is None:
-            continue
-        name = _csv_name(name, written) if is_csv else name
-        written.add(name)
-        with out.writing(name) as file:
-            _write(file, first, tables, is_csv)
+        if (first := next(tables, None)) is not None:
+            name = _csv_name(name, written) if is_csv else name
+            with out.writing(name) as file:
+                _write(file, first, tables, is_csv)
+            written.add(name)
+
+    for name, chunks in groupby(cast(list[FileChunk], listing.chunks), lambda c: c.file.relative):
+        try:
+            save(name, list(chunks))
+        except InputError as error:
+            left = f" {out} holds the files before it, and no _SUCCESS. Delete it to try again."
+            raise InputError(f"{error}{left * bool(written)}") from None
     out.write("_SUCCESS", b"")
     return rows, list(notes_once(added_up(notes), listing.origin))
 

@@ -255,6 +255,39 @@ def test_predict_streams_a_folder_to_a_folder(pushsaga, form):
     assert "not empty" in pushsaga("predict", "run", "new", "--out", "scored")[2]
 
 
+def test_a_failed_prediction_says_what_it_has_left(pushsaga):
+    rows = clicks()
+    train(data=rows, nodes=2, out="run")
+    write(rows.assign(price=[*rows.price[:-1], "dear"]), [50], folder="new")
+    code, _, err = pushsaga("predict", "run", "new", "--out", "scored")
+    assert code == 2 and "1.csv, line 101" in err and "scored holds the files before it" in err
+    assert [path.name for path in Path("scored").iterdir()] == ["0.csv"]
+
+
+@pytest.mark.parametrize("nodes", [1, 4])
+def test_totals_without_a_word_are_left_out_of_each_file(nodes):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.integers(100, size=(600, 3)), columns=list("abc"))
+    rows["y"] = 2 * rows.a - rows.b + rng.integers(200, size=600)
+    parts = [rows[i : i + 200] for i in (0, 200, 400)]
+    write(pd.concat(p for part in parts for p in (part, part.sum().to_frame().T)), [201, 402])
+    result = train(data="data", model="ridge", l2=0, nodes=nodes)
+    expected = np.linalg.lstsq(np.c_[np.ones(600), rows[list("abc")]], rows.y)[0]
+    assert result.coefficients.estimate.to_numpy() == pytest.approx(expected, abs=1e-4)
+    (note,) = (note for note in result.notes if "totals" in note)
+    assert [note.count(f"{i}.csv") for i in range(3)] == [1, 1, 1]
+
+
+def test_a_sum_that_may_be_chance_in_one_of_many_files_is_kept_with_a_note():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.integers(1, 9, size=(60, 2)), columns=["a", "y"])
+    rows.iloc[5] = rows[:5].sum()
+    result = train(data=write(rows, range(6, 60, 6)), model="ridge", nodes=2)
+    assert result.sites.rows.sum() == 60 and "0.csv: line 7 may be a total" in " ".join(
+        result.notes
+    )
+
+
 def test_a_node_opens_its_part_without_pandas():
     from ray import cloudpickle
 

@@ -154,9 +154,10 @@ def _parse_lines(
         if kept is not None and (is_kept := to_numpy(kept)).any() and not is_kept.all():
             notes.append(f"skipped as the header again: line {some(lines[~is_kept])}.")
             lines, arrays = lines[is_kept], [pc.filter(cells, kept) for cells in arrays]
-    arrays = each_column(coded, arrays, _WORK_OF_A_WORD * len(lines))
+    if texts is not None:
+        arrays = each_column(coded, arrays, _WORK_OF_A_WORD * len(lines))
     if options.rules.sheets:
-        lines, arrays = _without_totals(lines, arrays, options.labelled and is_alone, notes)
+        lines, arrays = _without_totals(lines, arrays, options.labelled, is_alone, notes)
     table = Table(origin, "table", lines, has_header=header.is_present).noting(*notes)
     if body.comments:
         table = table.noting(f"skipped as comments: line {some(sorted(body.comments))}.")
@@ -166,13 +167,11 @@ def _parse_lines(
 
 
 def _without_totals(
-    lines: Array, arrays: list[Cells], is_strict: bool, notes: list[str]
+    lines: Array, arrays: list[Cells], is_strict: bool, is_alone: bool, notes: list[str]
 ) -> tuple[Array, list[Cells]]:
-    """A row to predict does no harm, and one of many files may have a row that is a sum by
-    chance. So unless `is_strict`, a row is left out only if a word marks it too.
-    """
+    """A row to predict does no harm. So unless `is_strict`, only one with a word is left out."""
     with np.errstate(all="ignore"):
-        certain, doubtful = find_totals(arrays, by_numbers_alone=is_strict)
+        certain, doubtful = find_totals(arrays, is_strict, is_alone)
     if doubtful and is_strict:
         notes.append(
             f"line {some(lines[doubtful])} may be a total, but its numbers do not prove that, so "

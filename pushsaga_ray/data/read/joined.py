@@ -85,7 +85,7 @@ def notes_once(notes: Iterable[str], origin: str) -> tuple[str, ...]:
     """A note that many files have is given once. One on a line says which files it is about."""
     places: dict[str, dict[str, None]] = {}
     for place, _, text in (note.partition(": ") for note in notes):
-        places.setdefault(text, {})[place] = None
+        places.setdefault(text, {}).update(dict.fromkeys(place.split(", ")))
     return tuple(
         f"{some(where, 3) if re.search('line [0-9]', text) else origin}: {text}"
         for text, where in places.items()

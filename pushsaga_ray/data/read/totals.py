@@ -33,6 +33,8 @@ _LONGEST_GROUP = 5000
 _MOST_COLUMNS = 40
 _WORDED, _IN_A_SERIES, _SUM_ALONE, _MEAN_ALONE = 1, 1.5, 4, 6
 """The evidence that a row needs."""
+_AMONG_FILES = 4
+"""What it needs more unless its file `is_alone`, since one of many may fit by chance."""
 
 
 class Totals(NamedTuple):
@@ -41,7 +43,9 @@ class Totals(NamedTuple):
     """Rows at an end of the table that have only the word of a total, or fit as chance might."""
 
 
-def find_totals(columns: Sequence[Array | pa.ChunkedArray], by_numbers_alone: bool) -> Totals:
+def find_totals(
+    columns: Sequence[Array | pa.ChunkedArray], by_numbers_alone: bool, is_alone: bool = True
+) -> Totals:
     """Among columns of numbers or of text. Rows are counted from 0."""
     count, words = len(columns[0]), dict[int, str]()
     texts = [cells for cells in columns if not isinstance(cells, np.ndarray)]
@@ -59,7 +63,8 @@ def find_totals(columns: Sequence[Array | pa.ChunkedArray], by_numbers_alone: bo
         return Totals([], [])
     del numeric[_MOST_COLUMNS // 2 : -_MOST_COLUMNS // 2]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        search = _Search([_numbers(cells) for cells in numeric], words, by_numbers_alone)
+        margin = 0 if is_alone else _AMONG_FILES
+        search = _Search([*map(_numbers, numeric)], words, by_numbers_alone, margin)
         found = search.everywhere()
         # A word whose rows are mostly no totals is a category, as "Average" may be.
         uses, hits = Counter(words.values()), Counter(words.get(row) for row in found)
@@ -113,7 +118,10 @@ def _last_digit(numbers: Array) -> Array:
 
 
 class _Search:
-    def __init__(self, columns: list[Array], words: dict[int, str], by_numbers_alone: bool) -> None:
+    def __init__(
+        self, columns: list[Array], words: dict[int, str], by_numbers_alone: bool, margin: float
+    ) -> None:
+        self.margin = margin
         self.columns, self.words, self.by_numbers_alone = columns, words, by_numbers_alone
         count = len(columns[0])
         self.sample = self.block(np.arange(0, count, count // 1000 + 1))
@@ -162,10 +170,8 @@ class _Search:
                 break
         rows = {int(order[at]) for at in found}
         is_whole = starts[-1] >= len(order) - (len(found) > 1) and 2 * len(found) < len(order)
-        is_sure = (
-            sum(found.values()) >= (_SUM_ALONE - 1) * len(rows - self.words.keys()) + 1
-            and is_data.sum() > 2
-        )
+        needed = (_SUM_ALONE - 1) * len(rows - self.words.keys()) + 1 + self.margin
+        is_sure = sum(found.values()) >= needed and is_data.sum() > 2
         return rows if is_whole and is_sure else rows & self.words.keys()
 
     def _candidates(self, order: Array, start: int, worded: Array, anywhere: bool) -> Iterator[int]:
