@@ -99,9 +99,9 @@ class Context:
         if problem.start is None or not (problem.is_warm and problem.is_convex):
             return problem.start is not None
         warm, cold = (self.measure_start(z).objective for z in (problem.start, self.usual_start()))
-        if not warm <= cold:
-            network.note("The model of init fits these rows worse than none, so it is not used.")
-        return warm <= cold
+        if not warm < cold:
+            network.note("The model of init fits these rows no better than none. It is not used.")
+        return warm < cold
 
     def measure_start(self, z: Array) -> Measurement:
         """At one point, or at a row for each node. Several parts ask for the same few starts."""

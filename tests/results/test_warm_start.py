@@ -64,6 +64,14 @@ def test_a_start_in_other_units_is_passed_over():
     assert result.status == "converged" and "is not used" in " ".join(result.notes)
 
 
+def test_a_start_that_knows_nothing_of_these_classes_is_not_announced(capsys):
+    rows = sales(200)
+    earlier = train(data=rows.assign(y=np.resize(list("abc"), 200)), target="y")
+    result = train(data=rows.assign(y=np.resize(list("def"), 200)), init=earlier, quiet=False)
+    assert "is not used" in " ".join(result.notes)
+    assert "starts from the earlier model" not in capsys.readouterr().err
+
+
 def test_a_start_that_cannot_be_matched_is_refused():
     earlier = train(data=sales(100), target="y")
     with pytest.raises(ps.InputError, match="no column in common"):

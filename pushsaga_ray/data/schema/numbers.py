@@ -41,10 +41,11 @@ def days_of(table: Table, name: str, column: Column, order: str | None) -> Array
         is_date = not np.isnan(both[index[row]]).all()
         fault = "does not follow the others' order of day and month" if order else "is ambiguous"
         fault = fault if is_date else "is no date"
+        option = f"--missing, or with --categorical {name!r}"
+        option = "--date-order" if is_date and not order else option
         raise InputError(
             f"{table.where(row)}: {detail(repr(values[index[row]]))} {fault}, in the date column "
-            f"{name}. Write it like 2024-01-31; or train with --missing, or with "
-            f"--categorical {name!r}."
+            f"{name}. Write it like 2024-01-31; or train with {option}."
         )
     return np.asarray(days[index])
 
@@ -63,8 +64,8 @@ def stray_word(name: str, word: str | None) -> InputError:
     is_grouped = re.search(r"\d[,.' ]\d{3}[,.' ]\d+.$|\d[' ]\d{3}.$", word or "")
     mend = "Save it without thousands separators" if is_grouped else "Mend the cell"
     return InputError(
-        f"{word} is not a plain number, but {called(name)} is a column of numbers. {mend}, add "
-        f"it to --missing if it means an empty cell, or pass --categorical {name!r} for categories."
+        f"{word} is not a plain number, but {called(name)} is a column of numbers. {mend}; or "
+        f"train with --missing if it means an empty cell, or with --categorical {name!r}."
     )
 
 
