@@ -110,10 +110,11 @@ def compare(path: Path, sample: Path, peers: Sequence[str]) -> Iterator[str]:
         else:
             yield f"{name}: does not reach the gap"
     if finished:
-        yield from _in_turns(path, sample, *min(finished, key=finished.__getitem__))
+        turns = 3 if ours["whole"] > 1 else 15
+        yield from _in_turns(path, sample, *min(finished, key=finished.__getitem__), turns)
 
 
-def _in_turns(path: Path, sample: Path, peer: str, tolerance: float) -> Iterator[str]:
+def _in_turns(path: Path, sample: Path, peer: str, tolerance: float, turns: int) -> Iterator[str]:
     """A single call says little, since fresh memory takes a virtual machine a varying time."""
 
     def seconds(name: str, tolerance: float) -> float:
@@ -122,7 +123,7 @@ def _in_turns(path: Path, sample: Path, peer: str, tolerance: float) -> Iterator
         return float(figures["whole"])
 
     calls = {"ours": partial(seconds, "ours", GAP), peer: partial(seconds, peer, tolerance)}
-    times = interleaved(calls, 3)
+    times = interleaved(calls, turns)
     yield from (f"in turns, {line}" for line in listing(times))
     yield ratio(times, "ours", peer, "at most 1")
 
