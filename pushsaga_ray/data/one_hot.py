@@ -52,7 +52,7 @@ class OneHot(NamedTuple):
             data[rows, :count] = self._scaled(rows).T
             data[rows, count:-1], data[rows, -1] = (found >= 0).T, self.constant
             indices[rows] = firsts
-            indices[rows, count:-1] += found.clip(0).T
+            indices[rows, count:-1] = (found.clip(0) + firsts[count:-1, None]).T
         starts = np.arange(self.rows + 1, dtype=index) * entries
         A = sparse.csr_array((data.ravel(), indices.ravel(), starts), (self.rows, self.width))
         A.eliminate_zeros()

@@ -31,6 +31,8 @@ Layout: TypeAlias = Any
 EXACT_INTEGERS = 2**53
 """From here on, a float no longer tells whole numbers apart."""
 _ROWS_TO_SORT, _COLUMNS_TO_SORT = 10_000, 10
+_CACHED_ROWS = 100_000
+"""Of a column that fits the cache, in which any order is as fast."""
 
 
 def plain_number(value: float) -> int | float:
@@ -338,6 +340,7 @@ def _gathered(columns: dict[str, Column], rows: Rows) -> dict[str, Column]:
     if (
         len(rows) >= _ROWS_TO_SORT
         and len(columns) >= _COLUMNS_TO_SORT
+        and rows.max() > _CACHED_ROWS
         and (np.diff(rows) < 0).any()
     ):
         order, back = np.argsort(rows), np.empty_like(rows)

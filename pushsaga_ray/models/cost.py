@@ -231,7 +231,7 @@ class Cost:
             )
             factors = self.weights[:, 0] * chances[:, c] * rest
             blocks[c][d] = blocks[d][c] = self.products(factors, columns, np.ones(len(columns)))
-        return np.block(blocks)
+        return np.block(blocks) if self.outputs > 1 else blocks[0][0]
 
     @cached_property
     def rows(self) -> Rows:

@@ -3,7 +3,7 @@
 from numba import uint64 as uint  # spares an index the test of its sign
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.compiled import Kernel
+from pushsaga_ray.compiled import Kernel, fma
 from pushsaga_ray.models.rows import Rows, SparseRows
 
 
@@ -30,12 +30,11 @@ def add_products(
     entry times weights[j] to u[groups[j]]. `places` and `entries` are room for one row.
     """
     for r in range(0, len(factors), stride):
-        start, count = rows.starts[r], rows.starts[r + 1] - rows.starts[r]
-        for e in range(count):
+        start = uint(rows.starts[r])
+        for e in range(uint(rows.starts[r + 1]) - start):
             j = rows.columns[start + e]
-            places[e], entries[e] = groups[j], rows.values[start + e] * weights[j]
-        for e in range(count):
-            line, scaled = out[places[e]], factors[r] * entries[e]
-            line[places[e]] += scaled * entries[e] / 2
-            for f in range(uint(e + 1), uint(count)):
-                line[places[f]] += scaled * entries[f]
+            place, entry = uint(groups[j]), rows.values[start + e] * weights[j]
+            places[e], entries[e], line, scaled = place, entry, out[place], factors[r] * entry
+            line[place] += scaled * entry / 2
+            for f in range(e):
+                line[places[f]] = fma(scaled, entries[f], line[places[f]])

@@ -36,6 +36,7 @@ Arrow: TypeAlias = pa.Array | pa.ChunkedArray
 _THOUSANDS = r"^\s*[+-]?[1-9][0-9]{0,2},[0-9]{3}\s*$"
 _BLOCK = 1 << 18
 _SAMPLE = 100
+_FEW_BYTES = 1 << 20
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
@@ -56,14 +57,21 @@ def parse_csv(
 ) -> pa.Table:
     """An Arrow table from lines without a header."""
     # Copied, since a thread of Arrow's that lets go of a Python object can abort the exit.
-    stream = pa.allocate_buffer(len(content))
+    pool = _pool_for(len(content))
+    stream = pa.allocate_buffer(len(content), pool)
     memoryview(stream).cast("B")[:] = content
     return csv.read_csv(
         pa.BufferReader(stream),
         csv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=list(types)),
         csv.ParseOptions(**parsing),
         csv.ConvertOptions(column_types=types, null_values=nulls, strings_can_be_null=True),
+        pool,
     )
+
+
+def _pool_for(size: int) -> pa.MemoryPool:
+    """Arrow's own clears huge pages for each new thread, which can outlast a small file's parse."""
+    return pa.system_memory_pool() if size < _FEW_BYTES else pa.default_memory_pool()
 
 
 def may_be_rounded(numbers: Arrow) -> bool:
@@ -76,11 +84,13 @@ def is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
-def coded(cells: Arrow | Array) -> Arrow | Array:
+def coded(cells: pa.ChunkedArray | Array) -> pa.ChunkedArray | Array:
     """Text that is not all numbers becomes a dictionary, so that each word is looked at once."""
     if isinstance(cells, np.ndarray) or _parsed(_whole(cells[:_SAMPLE])) is not None:
         return cells
-    return pa.chunked_array([pc.dictionary_encode(_decoded(cells))])
+    pool = _pool_for(cells.nbytes)
+    whole = pa.concat_arrays(pc.cast(cells, pa.large_string(), memory_pool=pool).chunks, pool)
+    return pa.chunked_array([pc.dictionary_encode(whole, memory_pool=pool)])
 
 
 class _Texts(NamedTuple):
@@ -320,7 +330,8 @@ def _indices(cells: pa.DictionaryArray) -> Array:
 
 def _count_up(rows: Array, count: int) -> bool:
     """Whether 0, 1, ... up to `count` first occur in that order."""
-    highest = np.maximum.accumulate(np.append(np.int32(-1), rows))
+    head = rows[: rows.argmax() + 1] if len(rows) else rows
+    highest = np.maximum.accumulate(np.append(np.int32(-1), head))
     return bool(highest[-1] == count - 1 and np.diff(highest).max(initial=0) <= 1)
 
 
@@ -375,7 +386,7 @@ def _characters(cells: pa.Array) -> bytes:
 def _floats(cells: pa.Array) -> Array:
     if pa.types.is_decimal(cells.type):
         cells = cells.cast(pa.string())  # The direct cast is not correctly rounded.
-    numbers = to_numpy(cells.cast(pa.float64(), safe=False))
+    numbers = to_numpy(cells if cells.type == pa.float64() else cells.cast(pa.float64(), False))
     return np.where(to_numpy(cells.is_null()), np.nan, numbers) if cells.null_count else numbers
 
 

@@ -213,7 +213,8 @@ def _delimiter(lines: list[str], options: ReadOptions) -> str:
         lines = [line for line in lines if not line.startswith("#")] or lines
 
     quoted = (
-        r'"[^"]*"' + r"|(?<![^\s,;|])'(?![\d.]+[\s,;|]')[^']*'(?![^\s,;|])" * options.rules.dialects
+        r'"[^"]*"'
+        + r"|'(?<![^\s,;|]')(?![\d.]+[\s,;|]')[^']*'(?![^\s,;|])" * options.rules.dialects
     )
 
     lines = [re.sub(quoted, "", line) for line in lines]

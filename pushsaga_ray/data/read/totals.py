@@ -211,13 +211,14 @@ class _Search:
         cells, is_worded = self.block(np.array([row]))[0], row in self.words
         if not is_worded and not (self.by_numbers_alone and (len(group) > 1 or in_series)):
             return 0
-        sizes, sums, largest = self._summary(group)
+        sizes, sums = self._sums(group)
         filled = ~np.isnan(cells)
         may_be_sum = (np.abs(cells - sums) <= self.digit * 1.02 * np.sqrt(sizes)).any()
         may_be_mean = (np.abs(cells - sums / sizes) <= 0.51)[filled].all()
         if not (is_worded or follows or may_be_sum or may_be_mean):
             return 0
-        digit = _last_digit(cells)
+        some = group[:: len(group) // 1000] if self._is_most(group) else group
+        digit, largest = _last_digit(cells), np.fmax.reduce(np.abs(self.block(some)))
         exact = np.minimum(digit, self.digit) * 0.51
         # An export has each cell as it was shown, so the rounded cells need not add up.
         may_differ = is_worded | (np.abs(sums) > 2.5 * largest)
@@ -246,14 +247,17 @@ class _Search:
             is_enough = share == 1 and evidence >= (_SUM_ALONE if in_series else _MEAN_ALONE)
         return evidence * is_enough
 
-    def _summary(self, group: Array) -> tuple[Array, Array, Array]:
-        """Each column's count, sum and largest magnitude. Most of a long table is not visited."""
-        if len(group) > max(_LONGEST_GROUP, len(self.columns[0]) / 2):
+    def _sums(self, group: Array) -> tuple[Array, Array]:
+        """Each column's count and sum."""
+        if self._is_most(group):
             sizes, sums = self.whole - _count_and_sum(self.block(self._others(group)))
-            block = self.block(group[:: len(group) // 1000])
         else:
-            sizes, sums = _count_and_sum(block := self.block(group))
-        return sizes, np.where(sizes, sums, np.nan), np.fmax.reduce(np.abs(block))
+            sizes, sums = _count_and_sum(self.block(group))
+        return sizes, np.where(sizes, sums, np.nan)
+
+    def _is_most(self, group: Array) -> bool:
+        """Of a long table, so that its rows are not all visited."""
+        return len(group) > max(_LONGEST_GROUP, len(self.columns[0]) / 2)
 
     def _others(self, group: Array) -> Array:
         """The rows outside a group, which rises or falls."""
