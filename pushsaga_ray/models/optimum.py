@@ -1,6 +1,8 @@
 """F* by Newton's method in NumPy, sharing nothing with the kernels whose gap it measures."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +21,30 @@ class Minimum(NamedTuple):
     """False where the value is only approached, as z grows without bound."""
 
 
+Shortcut = Callable[[Array], Array]
+"""v ↦ Pv, for some P that is near the Hessian's inverse."""
+_SHORTCUT_STEPS = 100
+"""Of conjugate gradients, for each Newton step."""
+
+
 @np.errstate(all="ignore")
-def minimum(costs: Costs, penalty: Array) -> Minimum:
-    """The least value of Σ costs + ½ Σ penalty × z²."""
+def minimum(costs: Costs, penalty: Array, shortcut: Shortcut | None = None) -> Minimum:
+    """The least value of Σ costs + ½ Σ penalty × z².
+
+    A `shortcut` is not trusted: what it leads to counts only if ‖∇F‖² / 2μ proves it.
+    """
+    if shortcut and penalty.any():
+        with suppress(RunError):
+            found, norm = _newton(costs, penalty, shortcut)
+            if norm**2 / (2 * penalty.max()) <= 1e-12 * abs(found.value):
+                return found
+    return _newton(costs, penalty, None)[0]
+
+
+def _newton(costs: Costs, penalty: Array, shortcut: Shortcut | None) -> tuple[Minimum, float]:
+    """Also gives the length of the last gradient."""
     costs.move_to(np.zeros(len(penalty)))
-    T = _variables(costs, penalty)
+    T = sparse.eye_array(len(penalty)) if shortcut else _variables(costs, penalty)
 
     def expand(u: Array) -> tuple[float, Array]:
         z = T @ u
@@ -38,6 +59,8 @@ def minimum(costs: Costs, penalty: Array) -> Minimum:
 
     u, last = np.zeros((2, T.shape[1]))
     hessian = linalg.LinearOperator((len(u), len(u)), curve, dtype=float)
+    M = shortcut and linalg.LinearOperator(hessian.shape, shortcut, dtype=float)
+    steps = _SHORTCUT_STEPS if shortcut else 20 * len(u)
     value, gradient = expand(u)
     start, first_norm, decrement = abs(value), np.linalg.norm(gradient), math.inf
     idle = 0
@@ -46,7 +69,7 @@ def minimum(costs: Costs, penalty: Array) -> Minimum:
         if norm <= 1e-15 * first_norm:
             break
         accuracy = np.clip(math.sqrt(norm / first_norm), 1e-3, 0.1)
-        direction, _ = linalg.cg(hessian, -gradient, rtol=accuracy, maxiter=20 * len(u))
+        direction, _ = linalg.cg(hessian, -gradient, rtol=accuracy, maxiter=steps, M=M)
         if not -gradient @ direction > 1e-19 * min(start, 1e3 * abs(value)):
             break
         last, decrement = direction, -gradient @ direction
@@ -64,7 +87,8 @@ def minimum(costs: Costs, penalty: Array) -> Minimum:
             break
     else:
         raise RunError("The solver for F* did not converge. Raise --l2, or pass --no-optimum.")
-    return Minimum(value, bool(penalty.any()) or not recedes(costs, T @ last, decrement))
+    attained = bool(penalty.any()) or not recedes(costs, T @ last, decrement)
+    return Minimum(value, attained), float(np.linalg.norm(gradient))
 
 
 def _variables(costs: Costs, penalty: Array) -> Matrix:

@@ -13,7 +13,7 @@ from pushsaga_ray.data.site import Selection
 from pushsaga_ray.data.source import Dealt, Source
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.models.cost import Cost, OneCost
-from pushsaga_ray.models.optimum import Minimum, minimum
+from pushsaga_ray.models.optimum import Minimum, Shortcut, minimum
 from pushsaga_ray.specs import PlacementSpec
 
 if TYPE_CHECKING:
@@ -35,7 +35,9 @@ class Job:
             return None
         return self.resolve(self.source.pool.description, np.array([*map(len, self.source.parts)]))
 
-    def pooled_optimum(self, problem: "Problem") -> Minimum | None:
+    def pooled_optimum(
+        self, problem: "Problem", shortcut: Shortcut | None = None
+    ) -> Minimum | None:
         """F*, solved once for each objective on a pool."""
         if not (isinstance(self.source, Dealt) and problem.backend.is_sum_of_rows):
             return None
@@ -49,5 +51,5 @@ class Job:
             train, outputs = pool.site.train, problem.model.outputs
             A = problem.data.encoder.encode(train, float)
             cost = Cost(problem.family, outputs, A, pool.labels, weights, train.offsets)
-            pool.optima[key] = minimum(OneCost(cost), problem.ridge)
+            pool.optima[key] = minimum(OneCost(cost), problem.ridge, shortcut)
         return Minimum(*pool.optima[key])

@@ -17,7 +17,7 @@ from pushsaga_ray.errors import InputError
 from pushsaga_ray.graphs.cut import owners
 from pushsaga_ray.mixing.exchange import Wiring
 from pushsaga_ray.models.cost import Cost, Costs
-from pushsaga_ray.models.optimum import Minimum, minimum
+from pushsaga_ray.models.optimum import Minimum, Shortcut, minimum
 from pushsaga_ray.node.block import Block, Message
 from pushsaga_ray.node.job import Job
 from pushsaga_ray.node.problem import Problem
@@ -180,9 +180,10 @@ class Network(Costs):
         separates = problem.is_separated_by(sum(right))
         return Measurement(z, objective, gradient, np.array(curvature), spread, separates, tracked)
 
-    def optimum(self) -> Minimum:
+    def optimum(self, shortcut: Shortcut | None = None) -> Minimum:
         self._reporter.phase("optimum")
-        found = self.job.pooled_optimum(self.problem) or minimum(self, self.problem.ridge)
+        found = self.job.pooled_optimum(self.problem, shortcut)
+        found = found or minimum(self, self.problem.ridge, shortcut)
         self._reporter.phase("training")
         return found
 

@@ -152,7 +152,7 @@ class Driver:
             self._add_test(rows[-1], final)
         if optimum is None and self.problem.control.optimum == "after" and self.status:
             gap = self.controller.state.checked_gap
-            optimum = self.network.optimum().value if gap is None else rows[-1]["objective"] - gap
+            optimum = self._optimum() if gap is None else rows[-1]["objective"] - gap
             rows = [row | {"gap": row["objective"] - optimum} for row in rows]
         return rows, optimum
 
@@ -191,9 +191,6 @@ class Driver:
     def begin(self, optimum: float | None) -> None:
         """Take a launched network to round 0. `optimum` is F*, if that is known."""
         self.controller = Controller(self.network)
-        if optimum is None and self.problem.control.optimum == "before":
-            self.reporter.status("Solving for F*")
-            optimum = self.network.optimum().value
         self.reporter.status("Taking the first gradients")
         now = self.controller.policy.first_point()
         if not math.isfinite(now.objective + norm(now.gradient)):
@@ -203,10 +200,18 @@ class Driver:
             )
         self.progress = Progress(optimum=optimum)
         self.controller.begin(now)
+        if optimum is None and self.problem.control.optimum == "before":
+            self.reporter.status("Solving for F*")
+            self.progress.optimum = self._optimum()
         self.trace = Trace(self.network)
         self.trace.require_room(self.controller.most_rounds)
         self._record(0, now)
         self.network.tell(Call(setattr, "seconds", 0.0))  # which may include compiling
+
+    def _optimum(self) -> float:
+        """With many categories, the run's preconditioner spares the solver most of its passes."""
+        known = self.controller.policy.curvature if self.problem.data.is_sparse else None
+        return self.network.optimum(known.P.times if known else None).value
 
     def _recover(self, loss: ActorLost) -> None:
         limit = self.network.job.placement.max_recoveries
