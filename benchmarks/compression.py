@@ -1,9 +1,11 @@
-"""What each compressor saves and costs on MNIST, with 16 nodes. These are counts, not times."""
+"""What each compressor saves and costs, with 16 nodes. These are counts, not times."""
 
 from collections.abc import Iterator
 
 from benchmarks import harness
 from benchmarks.harness import Data, Options, train
+from benchmarks.tables import table
+from benchmarks.whole_call import TABLES
 from pushsaga_ray.errors import size_text
 
 _PATIENCE = 5
@@ -24,8 +26,8 @@ def compared(name: str, options: Options, *compressors: str) -> Iterator[str]:
         yield (
             f"{name}, {compress}: {result.status}, {result.epochs} epochs, {result.rounds:,} "
             f"rounds, {size_text(result.bytes_sent)}, "
-            f"accuracy {result.test_accuracy:.4f}; "
-            f"{result.rounds / whole.rounds:.2f} times the rounds, "
+            + (f"accuracy {result.test_accuracy:.4f}, " if result.test_accuracy else "")
+            + f"{result.rounds / whole.rounds:.2f} times the rounds, "
             f"{whole.bytes_sent / result.bytes_sent:.1f} times fewer bytes"
             + _TARGETS.get((name, compress), "")
         )
@@ -33,8 +35,11 @@ def compared(name: str, options: Options, *compressors: str) -> Iterator[str]:
 
 def run(data: Data) -> Iterator[str]:
     convex = harness.mnist_problem(data) | {"tolerance": 1e-13}
-    every = "int8", "int4", "top-k:0.1"
+    every = "int16", "int8", "int4", "top-k:0.1"
     yield from compared("preconditioned", convex | {"precondition": "on"}, *every)
+    for name in "independent", "nested":
+        rows = {"data": table(**TABLES[name][0]), "tolerance": 1e-9, "precondition": "on"}
+        yield from compared(f"{name} categories", rows, "int16", "int8")
     yield from compared("plain", convex | {"precondition": "off"}, "int4")
     network = {"data": data.mnist, "model": "mlp", "batch_size": 16, "epochs": 5}
     yield from compared("two-layer network", network, "int8")

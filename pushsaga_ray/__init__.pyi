@@ -212,7 +212,7 @@ def run(
         link_burst: the mean length of a run of losses, in rounds (default: independent)
         link_delay: simulated: each message is 0 to this many rounds late
         node_use: simulated probability that a node is awake in a round
-        compress: none, int8, int4, top-k:FRACTION; or package.module:Name for your own
+        compress: none, int16, int8, int4, top-k:FRACTION; or package.module:Name for your own
         algorithm: push-saga, push-svrg, saddopt, sgp, addopt, gp, gt-saga, dsgt, dsgd, saga, sgd,
             push-pull, ab-saga, push-sarah, extra, nids, apd, tree-saga; or package.module:Name for
             your own

@@ -101,7 +101,7 @@ def _suspects(context: Context, graph_rounds: float) -> str:
         text += " --dtype float64 rounds far less."
     if diagnosis in ("diverged", "oscillating"):
         if problem.links.compressor:
-            text += " If no step helps, --compress is too coarse for this method: try int8."
+            text += " If no step helps, --compress is too coarse for this method: try int16."
         if problem.method not in METHODS.values() and problem.method.exact:
             text += " A method that reaches only a neighbourhood must set `exact = False`."
     return text

@@ -48,6 +48,13 @@ class Int8(Compressor):
         return np.asarray(scale * codes)
 
 
+class Int16(Int8):
+    """Of 65,535 levels, for Hessians whose inverse magnifies what `Int8` rounds away."""
+
+    def pack(self, v: Array) -> tuple[Array, ...]:
+        return _rounded(v, 32767)
+
+
 class Int4(Compressor):
     """The nearest of 15 levels. A byte holds an entry from each half of the row."""
 
@@ -86,6 +93,7 @@ class TopK(Compressor):
 
 COMPRESSORS: dict[str, Callable[..., Compressor | None]] = {
     "none": lambda: None,
+    "int16": Int16,
     "int8": Int8,
     "int4": Int4,
     "top-k:FRACTION": TopK,
@@ -140,4 +148,4 @@ def _instance(value: object) -> Compressor:
 def _rounded(v: Array, levels: int) -> tuple[Array, Array]:
     scale = np.abs(v).max(axis=1, keepdims=True) / levels
     codes = v / np.where(scale > 0, scale, 1)
-    return scale, np.rint(codes, out=codes).astype(np.int8)
+    return scale, np.rint(codes, out=codes).astype(np.min_scalar_type(-levels))

@@ -10,6 +10,9 @@ from sklearn.metrics import log_loss
 import pushsaga_ray as ps
 from benchmarks.tables import table
 from pushsaga_ray.control.preconditioners.nesting import nesting
+from pushsaga_ray.models.cost import Cost, OneCost
+from pushsaga_ray.models.families import BINOMIAL
+from pushsaga_ray.models.optimum import minimum
 from tests.helpers import assert_same_run, rows, started, train
 
 ROWS = 12_000
@@ -79,6 +82,38 @@ def test_nesting_is_found_where_it_is(kind, levels):
             for u, v in zip(frame[a], frame[b], strict=True)
         }
         assert pairs == real
+
+
+def test_messages_of_16_bits_cost_no_rounds():
+    task = {"data": shops("nested"), "target": "y", "tolerance": 1e-11}
+    whole, packed = train(**task), train(**task, compress="int16")
+    assert packed.status == "converged" and packed.rounds <= 1.1 * whole.rounds
+    assert packed.objective == pytest.approx(whole.objective, abs=1e-11)
+    assert packed.bytes_sent < whole.bytes_sent / 2
+
+
+@pytest.mark.parametrize("kind", ["nested", "softmax"])
+def test_a_watched_run_finds_its_optimum_in_few_passes(kind, monkeypatch):
+    frame, passes, curve = shops(kind), [], Cost.curve
+    least = train(data=frame, target="y", tolerance=1e-13).objective
+
+    def counted(cost, *arguments):
+        passes.append(cost.A.shape[0] / ROWS)
+        return curve(cost, *arguments)
+
+    monkeypatch.setattr(Cost, "curve", counted)
+    assert train(data=frame, target="y", rounds=1).optimum == pytest.approx(least, abs=2e-13)
+    assert sum(passes) < 100
+
+
+@pytest.mark.parametrize("factors", [-1.0, 0.0, np.nan, [1.0, 0.0, 1.0], [1.0, -1.0, 1.0]], ids=str)
+def test_a_false_shortcut_cannot_change_the_optimum(factors):
+    X, y = rows(50, 3)
+    costs = OneCost(Cost(BINOMIAL, 1, X, y, np.full(50, 1 / 50)))
+    theirs = LogisticRegression(solver="newton-cg", fit_intercept=False, tol=1e-12).fit(X, y)
+    least = log_loss(y, theirs.predict_proba(X)) + np.sum(theirs.coef_**2) / 100
+    found = minimum(costs, np.full(3, 1 / 50), lambda v: np.multiply(factors, v))
+    assert found.value == pytest.approx(least, abs=1e-14)
 
 
 def test_threads_and_a_resume_give_the_same_bits(no_report):

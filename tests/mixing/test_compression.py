@@ -32,10 +32,10 @@ class Sign(ps.Compressor):
 @given(st.integers(1, 300), st.sampled_from([0, 1e-30, 1, 1e30]), st.sampled_from(["f4", "f8"]))
 def test_rounding_is_to_the_nearest_level_and_top_k_keeps_the_largest(size, scale, dtype):
     v = (np.random.default_rng(size).normal(size=(3, size)) * scale).astype(dtype)
-    for name, levels in ("int8", 127), ("int4", 7):
+    for name, levels in ("int16", 32767), ("int8", 127), ("int4", 7):
         compressor = compressor_of(name)
         error = np.abs(compressor.unpack(size, *compressor.pack(v)) - v).max(axis=1)
-        assert (error <= 0.5001 * np.abs(v).max(axis=1) / levels).all()
+        assert (error <= np.abs(v).max(axis=1) * (0.5 / levels + 3e-7)).all()
     compressor = compressor_of("top-k:0.25")
     largest = np.abs(v) >= np.sort(np.abs(v))[:, [-((size + 3) // 4)]]
     np.testing.assert_allclose(compressor.unpack(size, *compressor.pack(v)), v * largest, 1e-6)
