@@ -81,6 +81,19 @@ def test_ways_of_quoting(lines, words):
     assert cells(read(saved(f"name,y\n{lines}\n"))) == [[words[0], 1], [words[1], 0]]
 
 
+@pytest.mark.parametrize(
+    ("late", "expected"),
+    [
+        *((cell, "Rome") for cell in ("'Rome'", "“Rome”", "‘Rome’", '="Rome"')),
+        ("\"'Rome'\"", "'Rome'"),
+    ],
+)
+def test_a_way_of_quoting_that_begins_late(late, expected):
+    table = read(saved("name,y\n" + "Rome,1\nOslo,0\n" * 80_000 + f"{late},1\nOslo,0\n"))
+    assert set(table.columns["name"].words) == {"Rome", "Oslo", expected}
+    assert cells(table.take(slice(160_000, None))) == [[expected, 1], ["Oslo", 0]]
+
+
 def test_stored_runs_keep_single_quotes():
     assert cells(read(saved("name,y\n'a',1\n'b',0\n"), reading=2))[0] == ["'a'", 1]
 

@@ -27,7 +27,7 @@ from pushsaga_ray.data.parallel import each_column
 from pushsaga_ray.data.read.cells import CellReader, coded, may_be_rounded, parse_csv, to_numpy
 from pushsaga_ray.data.read.columns import tabulate
 from pushsaga_ray.data.read.header import Row, filled, find_header
-from pushsaga_ray.data.read.quoting import translator
+from pushsaga_ray.data.read.quoting import still_quoted, translator
 from pushsaga_ray.data.read.totals import find_totals
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.words import EMPTY
@@ -106,9 +106,22 @@ def parse_file(
         is_usual = usual and usual != " " and head and usual in head[0]
         delimiter = usual if usual and is_usual else _delimiter(head, options)
         sample = "".join([*head, file.read(_SAMPLE), file.readline()])
-        if options.rules.dialects and (translate := translator(sample, delimiter)):
-            opener = partial(io.StringIO, translate(sample + file.read()))
-    parsed = _parse_lines(opener, origin, delimiter, options, None if as_text else (), is_alone)
+        is_long = bool(file.read(1))
+
+    def parse(translate: Callable[[str], str] | None) -> Parsed:
+        source = opener
+        if translate:
+            with opener() as file:
+                source = partial(io.StringIO, translate(file.read()))
+        return _parse_lines(source, origin, delimiter, options, None if as_text else (), is_alone)
+
+    has_styles = options.rules.dialects
+    parsed = parse(translate := translator(sample, delimiter) if has_styles else None)
+    if has_styles and is_long and not translate and (words := still_quoted(parsed.arrays)):
+        with opener() as file:  # Exports were joined, perhaps, and a later one has another style.
+            late = "".join(islice((line for line in file if any(w in line for w in words)), _HEAD))
+        if translate := translator(sample + late, delimiter):
+            parsed = parse(translate)
     table = replace(parsed.table, unit="line")
     if encoding in UNICODE:
         return parsed._replace(table=table)

@@ -4,10 +4,14 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 _MARKS = ("'", "\\", '="', "“", "„", "‘")
+_QUOTED = r"""^ *('.*'|'[-+]?[0-9][0-9.]*|=".*"|[“„].*[”“]|‘.*’) *$"""
 
 
 def translator(sample: str, delimiter: str) -> Callable[[str], str] | None:
@@ -23,6 +27,15 @@ def translator(sample: str, delimiter: str) -> Callable[[str], str] | None:
         if text != usual and faults + has_escapes <= fewest:
             best, fewest, usual = translate, faults, text
     return best
+
+
+def still_quoted(columns: Iterable[object]) -> list[str]:
+    """Of each column of text, a cell that has been read with its quotation marks, if any has."""
+    found = []
+    for cells in (c for c in columns if isinstance(c, pa.ChunkedArray)):
+        words = cells.chunk(0).dictionary if pa.types.is_dictionary(cells.type) else cells
+        found += words.filter(pc.match_substring_regex(words, _QUOTED))[:1].to_pylist()
+    return found
 
 
 def _faults(text: str, delimiter: str) -> int:
