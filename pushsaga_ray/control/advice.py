@@ -97,6 +97,11 @@ def _suspects(context: Context, graph_rounds: float) -> str:
         text += " If columns are nearly collinear, centre them, or drop some."
     elif is_slow:
         text += " If columns are unscaled or nearly collinear, use --precondition on."
+    if problem.may_lack_optimum and (is_slow or diagnosis in ("diverged", "oscillating")):
+        text += (
+            " Without a penalty there may be no optimum, as when a category has only zero counts "
+            "or one class. If so, leave out --l2 0."
+        )
     if is_slow and problem.dtype == "float32":
         text += " --dtype float64 rounds far less."
     if diagnosis in ("diverged", "oscillating"):

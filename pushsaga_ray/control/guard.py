@@ -34,6 +34,8 @@ class Guard:
             f"Epoch {epoch}: the run {verb} at step {step:g}. It goes back to its best point, "
             f"with step {state.step:g}{changes}."
         )
+        if self._context.problem.links.compressor and state.retreats == 1:
+            state.restart += " If that recurs, --compress may be too coarse; int16 is the finest."
         return policy
 
     def restart(self, k: int) -> None:

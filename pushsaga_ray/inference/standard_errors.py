@@ -154,8 +154,8 @@ class StandardErrors:
             return "No standard errors: the terms fit every row exactly."
         if not distance <= _NEAR:
             return (
-                f"No standard errors: the run ended {distance:.2g} of them from the optimum. "
-                "Resume it with more --epochs or a smaller --tolerance."
+                f"No standard errors: the run ended {distance:.2g} standard errors from the "
+                "optimum. Resume it with more --epochs or --rounds, or a smaller --tolerance."
             )
         return None
 

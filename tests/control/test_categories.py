@@ -92,6 +92,17 @@ def test_messages_of_16_bits_cost_no_rounds():
     assert packed.bytes_sent < whole.bytes_sent / 2
 
 
+def test_a_retreat_names_coarse_messages():
+    notes = train(data=shops("nested"), target="y", compress="int4", rounds=150).notes
+    assert "int16" in next(note for note in notes if "goes back" in note)
+
+
+def test_counts_that_diverge_without_a_penalty_are_told_to_take_one():
+    frame = pd.DataFrame({"shop": list("ab") * 20, "y": [0, 5] * 20})
+    result = train(data=frame, model="poisson", l2=0, nodes=2, step_size=1e4, epochs=5)
+    assert result.status == "diverged" and "leave out --l2 0" in result.message
+
+
 @pytest.mark.parametrize("kind", ["nested", "softmax"])
 def test_a_watched_run_finds_its_optimum_in_few_passes(kind, monkeypatch):
     frame, passes, curve = shops(kind), [], Cost.curve
