@@ -164,8 +164,8 @@ def test_codes_keep_their_spelling():
 
 @pytest.mark.parametrize("ending", ["", "\n"])
 def test_a_spelling_that_turns_up_in_a_later_block_counts(monkeypatch, ending):
-    monkeypatch.setattr("pushsaga_ray.data.read.delimited._LEAST_BLOCK", 8)
-    monkeypatch.setattr("pushsaga_ray.data.read.delimited._BLOCK_A_COLUMN", 1)
+    monkeypatch.setattr("pushsaga_ray.data.read.body._LEAST_BLOCK", 8)
+    monkeypatch.setattr("pushsaga_ray.data.read.body._BLOCK_A_COLUMN", 1)
     content = "c,x,y\n" + "1.10,1,0\n1.1,2,1\n" * 3 + "\n# a remark\n" + 'k,3,1\n"l\nm",4,0\n' * 4
     result = fitted(content + "k,5,1" + ending)
     assert schema(result).categories == {"c": ["1.1", "1.10", "k", "l m"]}
@@ -184,16 +184,16 @@ def test_the_size_of_a_block_changes_nothing(monkeypatch, late):
         return schema(result), result.model.z.tolist()
 
     whole = outcome()
-    monkeypatch.setattr("pushsaga_ray.data.read.delimited._LEAST_BLOCK", 8)
-    monkeypatch.setattr("pushsaga_ray.data.read.delimited._BLOCK_A_COLUMN", 1)
+    monkeypatch.setattr("pushsaga_ray.data.read.body._LEAST_BLOCK", 8)
+    monkeypatch.setattr("pushsaga_ray.data.read.body._BLOCK_A_COLUMN", 1)
     assert outcome() == whole
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_small_blocks_under_a_title_with_any_line_ending(monkeypatch, ending, encoding):
-    monkeypatch.setattr("pushsaga_ray.data.read.delimited._LEAST_BLOCK", 5)
-    monkeypatch.setattr("pushsaga_ray.data.read.delimited._BLOCK_A_COLUMN", 1)
+    monkeypatch.setattr("pushsaga_ray.data.read.body._LEAST_BLOCK", 5)
+    monkeypatch.setattr("pushsaga_ray.data.read.body._BLOCK_A_COLUMN", 1)
     content = 'Visits\n\nc,x,y\n"è\nb",1,0\nk,2,1\nk,3,0\n'.replace("\n", ending)
     result = fitted(content.encode(encoding))
     assert schema(result).categories == {"c": ["k", "è b"]}

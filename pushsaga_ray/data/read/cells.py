@@ -1,20 +1,28 @@
 """Arrow arrays become columns. Every format comes through here, so all are read alike."""
 
 import math
-from collections.abc import Mapping, Set
-from contextlib import suppress
+from collections.abc import Set
 from itertools import compress
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv
 
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.dates import days_in, gaps_among, gaps_in
 from pushsaga_ray.data.limits import MANY_CATEGORIES, MOST_CATEGORIES
 from pushsaga_ray.data.options import ReadOptions
+from pushsaga_ray.data.read.arrow import (
+    Arrow,
+    as_text,
+    characters,
+    decoded,
+    floats,
+    pool_for,
+    to_numpy,
+    whole,
+)
 from pushsaga_ray.data.table import EXACT_INTEGERS, Column, repeated, without_gaps
 from pushsaga_ray.data.words import (
     EMPTY_UNLESS_LABEL,
@@ -31,66 +39,19 @@ from pushsaga_ray.data.words import (
 from pushsaga_ray.errors import InputError, detail
 from pushsaga_ray.text import fold
 
-Arrow: TypeAlias = pa.Array | pa.ChunkedArray
-
 _THOUSANDS = r"^\s*[+-]?[1-9][0-9]{0,2},[0-9]{3}\s*$"
 _BLOCK = 1 << 18
 _SAMPLE = 100
-_FEW_BYTES = 1 << 20
 _SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-
-
-def to_numpy(array: Arrow) -> Array:
-    """The values of an array of numbers or booleans, with anything in place of a null.
-
-    Arrow's own conversion imports pandas, which an actor is to do without.
-    """
-    array = _whole(array)
-    if pa.types.is_boolean(array.type):
-        return to_numpy(array.cast(pa.uint8())).view(bool)
-    buffers = [None, array.buffers()[1]]
-    return np.from_dlpack(pa.Array.from_buffers(array.type, len(array), buffers, 0, array.offset))
-
-
-def parse_csv(
-    content: bytes, types: Mapping[str, pa.DataType], nulls: list[str], **parsing: object
-) -> pa.Table:
-    """An Arrow table from lines without a header."""
-    # Copied, since a thread of Arrow's that lets go of a Python object can abort the exit.
-    pool = _pool_for(len(content))
-    stream = pa.allocate_buffer(len(content), pool)
-    memoryview(stream).cast("B")[:] = content
-    return csv.read_csv(
-        pa.BufferReader(stream),
-        csv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=list(types)),
-        csv.ParseOptions(**parsing),
-        csv.ConvertOptions(column_types=types, null_values=nulls, strings_can_be_null=True),
-        pool,
-    )
-
-
-def _pool_for(size: int) -> pa.MemoryPool:
-    """Arrow's own clears huge pages for each new thread, which can outlast a small file's parse."""
-    return pa.system_memory_pool() if size < _FEW_BYTES else pa.default_memory_pool()
-
-
-def may_be_rounded(numbers: Arrow) -> bool:
-    return bool((np.abs(_floats(numbers)) >= EXACT_INTEGERS).any())
-
-
-def is_text(kind: pa.DataType) -> bool:
-    if pa.types.is_dictionary(kind):
-        return is_text(kind.value_type)
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
 def coded(cells: pa.ChunkedArray | Array) -> pa.ChunkedArray | Array:
     """Text that is not all numbers becomes a dictionary, so that each word is looked at once."""
-    if isinstance(cells, np.ndarray) or _parsed(_whole(cells[:_SAMPLE])) is not None:
+    if isinstance(cells, np.ndarray) or _parsed(whole(cells[:_SAMPLE])) is not None:
         return cells
-    pool = _pool_for(cells.nbytes)
-    whole = pa.concat_arrays(pc.cast(cells, pa.large_string(), memory_pool=pool).chunks, pool)
-    return pa.chunked_array([pc.dictionary_encode(whole, memory_pool=pool)])
+    pool = pool_for(cells.nbytes)
+    joined = pa.concat_arrays(pc.cast(cells, pa.large_string(), memory_pool=pool).chunks, pool)
+    return pa.chunked_array([pc.dictionary_encode(joined, memory_pool=pool)])
 
 
 class _Texts(NamedTuple):
@@ -145,17 +106,17 @@ class CellReader:
         if texts is not None and (listed or _parsed(texts.different[:_SAMPLE]) is None):
             listed |= rules.types and typed and is_label
             return self._of_texts(texts, lines, name, is_label, typed, listed, declared)
-        cells = _decoded(cells)
+        cells = decoded(cells)
         kind = cells.type
         if pa.types.is_duration(kind) and rules.dates:
-            return Column.of_numbers(_floats(cells.cast(pa.int64())) * _SECONDS[kind.unit] / 86400)
+            return Column.of_numbers(floats(cells.cast(pa.int64())) * _SECONDS[kind.unit] / 86400)
         if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
-            numbers = _floats(cells)
+            numbers = floats(cells)
             is_rounded = not pa.types.is_floating(kind) and (abs(numbers) >= EXACT_INTEGERS).any()
             if not (is_rounded and rules.types and (listed or is_label)):
                 narrow = numbers.astype(np.float32) if kind == pa.float32() else numbers
                 return self._of_numbers(narrow)._replace(is_category=declared)
-        cells = _as_text(cells, rules.types)
+        cells = as_text(cells, rules.types)
         listed |= rules.types and typed and is_label
         plain = None if listed else self.plain_numbers(cells, lines)
         if plain is not None:
@@ -181,11 +142,11 @@ class CellReader:
     def plain_numbers(self, cells: pa.Array, lines: Array) -> Array | None:
         """The quick way, for text that is all numbers whose spelling says nothing. Else None."""
         if cells.type == pa.float64():
-            return _floats(cells)
+            return floats(cells)
         # Arrow's cast takes long to fail, so a few cells are tried first.
         if self._gaps_by_spelling or _parsed(cells[:_SAMPLE]) is None:
             return None
-        raw = _characters(cells)
+        raw = characters(cells)
         if (parsed := _parsed(cells, raw)) is None:
             return None
         text, numbers = parsed
@@ -253,7 +214,7 @@ class CellReader:
                 no_dates = gaps_in(words_found, options.missing) if is_dated else set()
             is_gap |= is_word & among(no_dates, tidy)
         if not listed and is_number.any():
-            self._watch(cells.different, _characters(cells.different), lines, is_number, index)
+            self._watch(cells.different, characters(cells.different), lines, is_number, index)
         numerals = list(map(str.strip, compress(texts, is_number.tolist())))
         is_padded = any(map(ZERO_PADDED.match, numerals))
         is_large = (abs(numbers) >= EXACT_INTEGERS).any()
@@ -374,57 +335,6 @@ def _parsed(cells: pa.Array, raw: bytes = b" ,") -> tuple[pa.Array, Array] | Non
     """
     text = pc.ascii_trim_whitespace(cells) if b" " in raw else cells
     try:
-        return text, _floats(pc.replace_substring(text, ",", ".") if b"," in raw else text)
+        return text, floats(pc.replace_substring(text, ",", ".") if b"," in raw else text)
     except pa.ArrowInvalid:
         return None
-
-
-def _characters(cells: pa.Array) -> bytes:
-    return bytes(cells.buffers()[2] or b"")
-
-
-def _floats(cells: pa.Array) -> Array:
-    if pa.types.is_decimal(cells.type):
-        cells = cells.cast(pa.string())  # The direct cast is not correctly rounded.
-    numbers = to_numpy(cells if cells.type == pa.float64() else cells.cast(pa.float64(), False))
-    return np.where(to_numpy(cells.is_null()), np.nan, numbers) if cells.null_count else numbers
-
-
-def _decoded(cells: Arrow) -> pa.Array:
-    """One array, of the values themselves."""
-    if pa.types.is_dictionary(cells.type):
-        chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
-        cells = pa.chunked_array([_decoded(c.dictionary).take(c.indices) for c in chunks])
-    if cells.type in (pa.string_view(), pa.binary_view()):
-        plain = pa.large_string() if is_text(cells.type) else pa.large_binary()
-        try:
-            cells = cells.cast(plain)
-        except pa.ArrowNotImplementedError:  # before pyarrow 18
-            cells = pa.array(cells.to_pylist(), plain)
-    if is_text(cells.type):
-        cells = cells.cast(pa.large_string())
-    return _whole(cells)
-
-
-def _whole(cells: Arrow) -> pa.Array:
-    if not isinstance(cells, pa.ChunkedArray):
-        return cells
-    return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
-
-
-def _as_text(cells: pa.Array, by_type: bool) -> pa.Array:
-    """As a CSV file would spell the values."""
-    kind = cells.type
-    if is_text(kind):
-        return cells
-    if pa.types.is_boolean(kind):
-        return pc.ascii_capitalize(cells.cast(pa.string()))
-    if pa.types.is_timestamp(kind) and by_type:
-        text = cells.cast(pa.timestamp(kind.unit)).cast(pa.string())
-        return pc.replace_substring_regex(text, r"( 00:00:00)?(\.0+)?$", "")
-    if by_type and kind in (pa.binary(), pa.large_binary()):
-        with suppress(pa.ArrowInvalid):
-            return cells.cast(pa.large_string())
-    if pa.types.is_date(kind) or pa.types.is_integer(kind):
-        return cells.cast(pa.string())
-    return pa.array([None if v is None else str(v) for v in cells.to_pylist()], pa.string())

@@ -11,7 +11,8 @@ from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.limits import require_few_columns
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.parallel import each_column
-from pushsaga_ray.data.read.cells import Arrow, CellReader, is_text
+from pushsaga_ray.data.read.arrow import Arrow, is_text
+from pushsaga_ray.data.read.cells import CellReader
 from pushsaga_ray.data.read.header import LABEL_NAMES
 from pushsaga_ray.data.table import Column, Table
 from pushsaga_ray.errors import InputError, some, unknown

@@ -13,7 +13,8 @@ from scipy import sparse
 from pushsaga_ray.arrays import Array
 from pushsaga_ray.data.limits import MOST_INDICES
 from pushsaga_ray.data.options import ReadOptions
-from pushsaga_ray.data.read.cells import CellReader, parse_csv, to_numpy
+from pushsaga_ray.data.read.arrow import parse_csv, to_numpy
+from pushsaga_ray.data.read.cells import CellReader
 from pushsaga_ray.data.read.in_memory import require_no_gaps
 from pushsaga_ray.data.table import Table
 from pushsaga_ray.data.words import number_in

@@ -17,8 +17,8 @@ from pyarrow import parquet
 from pushsaga_ray import remote
 from pushsaga_ray.data.options import ReadOptions
 from pushsaga_ray.data.read import delimited
+from pushsaga_ray.data.read.arrow import is_text
 from pushsaga_ray.data.read.arrow_types import read_with_dictionaries
-from pushsaga_ray.data.read.cells import is_text
 from pushsaga_ray.data.read.files import File, list_files
 from pushsaga_ray.data.read.hive import Partition, partitions, with_partition
 from pushsaga_ray.data.read.pieces import Chunk, Listing

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pushsaga_ray.arrays import Array
-from pushsaga_ray.data.read.cells import to_numpy
+from pushsaga_ray.data.read.arrow import to_numpy
 from pushsaga_ray.data.words import numbers_in
 
 _WORDS = (
