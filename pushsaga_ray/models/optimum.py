@@ -1,4 +1,4 @@
-"""F* by Newton's method in NumPy, sharing nothing with the kernels whose gap it measures."""
+"""F* by Newton's method in NumPy, which relies on none of the kernels whose gap it measures."""
 
 import math
 from collections.abc import Callable
