@@ -1,6 +1,8 @@
 """--min-cell: all that the nodes answer, raise and write is recorded, and searched."""
 
+import base64
 import pickle
+import re
 import traceback
 from collections.abc import Mapping
 
@@ -22,7 +24,7 @@ from pushsaga_ray.storage.parts import read_part
 from tests.helpers import started, train
 
 K, SIZES = 5, (83, 131, 97)
-RARE_WARD, RARE_LABEL, BAD_CELL, GREATEST = "leprosy", "kuru", "Jane Doe", 987.125
+RARE_WARD, RARE_LABEL, BAD_CELL, GREATEST = "leprosy", "trachoma", "Jane Doe", 987.125
 PLANTED = range(7)
 """The rows of the first site that hold something rare."""
 
@@ -83,10 +85,23 @@ def of_type(sent, kind):
     return [part for part in parts_of(sent) if isinstance(part, kind)]
 
 
+def unpacked(path):
+    """An archive may be compressed, and the base64 of a picture spells short words by chance."""
+    if path.suffix == ".npz":
+        with np.load(path) as archive:
+            return pickle.dumps(dict(archive))
+    return re.sub(rb"(?<=base64,)[\w+/=]+", lambda m: base64.b64decode(m[0]), path.read_bytes())
+
+
+def words_in(content):
+    """NumPy holds text as UTF-32."""
+    words, encodings = (RARE_WARD, RARE_LABEL, BAD_CELL), ("utf-8", "utf-32-le")
+    return {word for word in words if any(word.encode(name) in content for name in encodings)}
+
+
 def secrets_in(sent, folder):
     files = [path for path in folder.rglob("*") if path.is_file()]
-    content = pickle.dumps(sent) + b"".join(path.read_bytes() for path in files)
-    found = {word for word in (RARE_WARD, RARE_LABEL, BAD_CELL) if word.encode() in content}
+    found = words_in(pickle.dumps(sent) + b"".join(map(unpacked, files)))
     states = [read_part(path.read_bytes()) for path in files if path.match("round-*-*-*.npz")]
     rows = {survey.rows for survey in of_type(sent, Survey)}
     if any(rows & set(array.shape) for array in of_type([sent, states], np.ndarray)):
@@ -107,10 +122,18 @@ def train_past_a_bad_cell(sites, **options):
     return train(**written(sites), out="run", **options)
 
 
-def test_the_search_finds_every_secret_without_min_cell(sites, no_report, sent, tmp_path):
+def test_the_search_finds_every_secret_without_min_cell(sites, sent, tmp_path):
     train_past_a_bad_cell(sites)
     kinds = {"an entry for each row", "a small count"}
     assert secrets_in(sent, tmp_path / "run") == {RARE_WARD, RARE_LABEL, BAD_CELL} | kinds
+    assert words_in(unpacked(tmp_path / "run/model.npz")) == {RARE_WARD, RARE_LABEL}
+
+
+def test_the_search_reads_what_a_picture_holds_and_not_its_base64(tmp_path):
+    drawn = base64.b64encode(f"<svg><text>{RARE_WARD}</text></svg>".encode()).decode()
+    page = tmp_path / "report.html"
+    page.write_text(f'<img src="data:;base64,{drawn}"><img src="data:;base64,{RARE_LABEL}">')
+    assert words_in(unpacked(page)) == {RARE_WARD}
 
 
 @pytest.mark.parametrize(
