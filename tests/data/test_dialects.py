@@ -86,12 +86,26 @@ def test_ways_of_quoting(lines, words):
     [
         *((cell, "Rome") for cell in ("'Rome'", "“Rome”", "‘Rome’", '="Rome"')),
         ("\"'Rome'\"", "'Rome'"),
+        ('"a \\"b\\" c"', 'a "b" c'),
+        ('"C:\\a\\"', "C:\\a\\"),
+        ('"C:\\a ""b"""', 'C:\\a "b"'),
     ],
 )
 def test_a_way_of_quoting_that_begins_late(late, expected):
     table = read(saved("name,y\n" + "Rome,1\nOslo,0\n" * 80_000 + f"{late},1\nOslo,0\n"))
     assert set(table.columns["name"].words) == {"Rome", "Oslo", expected}
     assert cells(table.take(slice(160_000, None))) == [[expected, 1], ["Oslo", 0]]
+
+
+@pytest.mark.parametrize(("last", "expected"), [('"6\\""', '6"'), ("Oslo", "Oslo")])
+def test_a_late_escape_swallows_no_row(last, expected):
+    table = read(saved("x,y\n" + "1,Rome\n0,Oslo\n" * 80_000 + f'1,"5\\""\n0,{last}\n'))
+    assert cells(table.take(slice(160_000, None))) == [[1, '5"'], [0, expected]]
+
+
+def test_a_late_escape_of_the_separator_names_its_line():
+    with pytest.raises(ps.InputError, match="line 160002 has 3 cells"):
+        read(saved("name,y\n" + "Rome,1\nOslo,0\n" * 80_000 + "a\\, b,1\n"))
 
 
 def test_stored_runs_keep_single_quotes():

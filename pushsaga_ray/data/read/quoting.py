@@ -12,6 +12,8 @@ import pyarrow.compute as pc
 
 _MARKS = ("'", "\\", '="', "“", "„", "‘")
 _QUOTED = r"""^ *('.*'|'[-+]?[0-9][0-9.]*|=".*"|[“„].*[”“]|‘.*’) *$"""
+_ESCAPED = r'(?s)\\.*"'
+"""What the usual rules make of a cell in which a backslash escapes a quotation mark."""
 
 
 def translator(sample: str, delimiter: str) -> Callable[[str], str] | None:
@@ -30,11 +32,13 @@ def translator(sample: str, delimiter: str) -> Callable[[str], str] | None:
 
 
 def still_quoted(columns: Iterable[object]) -> list[str]:
-    """Of each column of text, a cell that has been read with its quotation marks, if any has."""
+    """What to look for in a file's lines, if cells have been read with their quotation marks."""
     found = []
     for cells in (c for c in columns if isinstance(c, pa.ChunkedArray)):
         words = cells.chunk(0).dictionary if pa.types.is_dictionary(cells.type) else cells
         found += words.filter(pc.match_substring_regex(words, _QUOTED))[:1].to_pylist()
+        if pc.any(pc.match_substring_regex(words, _ESCAPED)).as_py():
+            found.append('\\"')
     return found
 
 
