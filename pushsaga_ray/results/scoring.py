@@ -12,6 +12,7 @@ import pyarrow as pa
 from pyarrow import csv, parquet
 
 from pushsaga_ray.data.one_site import added_up
+from pushsaga_ray.data.read.files import is_read_with
 from pushsaga_ray.data.read.frames import from_arrow
 from pushsaga_ray.data.read.joined import notes_once
 from pushsaga_ray.data.read.listing import CsvFile, FileChunk, RowGroups, listing_of
@@ -38,6 +39,11 @@ def score_files(model: Model, location: str, out: Folder) -> tuple[int, list[str
     listing = listing_of(location, model.settings.drop)
     if not out.is_empty():
         raise InputError(f"{out} is not empty. Choose another --out for the predictions.")
+    if is_read_with(out.location, location):
+        raise InputError(
+            f"{out} is inside {listing.origin}, so the predictions would be read as rows the next "
+            "time. Choose an --out outside it, or a name that starts with _."
+        )
     rows, notes = 0, [f"{listing.origin}: {note}" for note in listing.notes]
     written: set[str] = set()
 

@@ -14,6 +14,7 @@ import ray
 
 import pushsaga_ray as ps
 from pushsaga_ray.cluster import connection as cluster
+from pushsaga_ray.data.read.files import list_files
 from pushsaga_ray.methods.catalog import METHODS
 from pushsaga_ray.reports import plots
 from pushsaga_ray.tuning.comparison import COSTS, Curve
@@ -108,6 +109,8 @@ def test_the_comparison_holds_each_method_at_its_best_over_the_seeds(local_ray, 
     assert "Comparison" in Path("sweep/report.html").read_text()
     assert "18 of 18 trials have ended" in pushsaga("sweep", "sweep.toml", "--out", "sweep")[2]
     assert rows_of("sweep/comparison.csv") == numbers
+    Path("rows.csv").write_text("x,y\n1,0\n")
+    assert [file.relative for file in list_files(".").files] == ["rows.csv"]
 
 
 def test_objects_are_swept_and_an_edited_method_does_not_reuse_the_folder(local_ray, damped):

@@ -3,9 +3,10 @@
 import glob
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
@@ -26,6 +27,11 @@ _MARKER = re.compile(
     r"|.*_\$folder\$"
 )
 _TABLE_LOG = re.compile(r"_delta_log|\.hoodie|.*\.metadata\.json")
+_RESULTS = {
+    r"model\.npz|checkpoint/round-\d+\.npz": r"(metrics|coefficients)\.csv",
+    r"sweep\.json": r"(sweep|trials|comparison|sweep-trials/\d+)\.csv",
+}
+"""The files by which the folder of a run or of a sweep is known, and the tables that it holds."""
 _HELD_OUT = re.compile(r"(^|[/=_.-])(test|val|valid|validation)([/_.-]|$)", re.I)
 
 
@@ -81,6 +87,13 @@ def names_files(location: str) -> bool:
     return tables > sum(map(image_folder.is_image, names))
 
 
+def is_read_with(folder: str, location: str) -> bool:
+    """Whether the tables in a folder would count among those of a location without wildcards."""
+    inner, outer = (_canonical(place) for place in (folder, location))
+    is_below = inner.is_relative_to(outer)
+    return is_below and not any(map(_is_hidden, inner.relative_to(outer).parts))
+
+
 def list_files(location: str) -> Files:
     location = local(location)
     origin = location.rstrip("/") or location
@@ -102,6 +115,16 @@ def matching_uris(pattern: str) -> list[str]:
     depth = None if "**" in names else len(names)
     found = {"/".join(file.relative.split("/")[:depth]) for file in list_files(pattern).files}
     return [f"{base}/{quote(path)}{mark}{query}" for path in found]
+
+
+def _canonical(location: str) -> PurePath:
+    if remote.is_uri(location := local(location)):
+        return PurePath(remote.without_secrets(location).partition("?")[0])
+    return Path(location).expanduser().resolve()
+
+
+def _is_hidden(name: str) -> bool:
+    return name[0] in "._" and "=" not in name
 
 
 def _found(location: str, origin: str) -> list[File]:
@@ -173,7 +196,8 @@ def _below(system: "FileSystem", folder: "FileInfo", recursive: bool) -> list["F
 def _sorted_out(origin: str, found: Sequence[File]) -> Files:
     parquet: list[File] = []
     csv: list[File] = []
-    others: dict[str, list[str]] = {"hidden": [], "empty": [], "neither Parquet nor CSV": []}
+    others: dict[str, list[str]] = defaultdict(list)
+    results = set(_results([file.relative for file in found]))
     for file in found:
         names, is_named = file.relative.split("/"), file.name == origin
         if log := next(filter(_TABLE_LOG.fullmatch, names), None):
@@ -183,8 +207,10 @@ def _sorted_out(origin: str, found: Sequence[File]) -> Files:
             )
         if not is_named and any(map(_MARKER.fullmatch, names)):
             continue
-        if not is_named and any(name[0] in "._" and "=" not in name for name in names):
+        if not is_named and any(map(_is_hidden, names)):
             others["hidden"].append(file.relative)
+        elif file.relative in results:
+            others["the results of a run"].append(file.relative)
         elif not (is_named or is_table(names[-1]) or _UNMARKED.fullmatch(names[-1])):
             others["neither Parquet nor CSV"].append(file.relative)
         elif file.size is None:
@@ -203,7 +229,6 @@ def _sorted_out(origin: str, found: Sequence[File]) -> Files:
     notes = [
         f"left out {counted(len(names), 'file')} as {why}: {some(names, 4)}."
         for why, names in others.items()
-        if names
     ]
     if not (files := parquet or csv):
         why = f": {notes[0]}" if notes else "."
@@ -212,6 +237,14 @@ def _sorted_out(origin: str, found: Sequence[File]) -> Files:
     if 0 < len(held_out) < len(files):
         notes.append(f"all its files are one table, also {some(held_out, 3)} (see --test-data).")
     return Files(origin, files, bool(parquet), notes)
+
+
+def _results(paths: Sequence[str]) -> Iterator[str]:
+    """The tables that runs and sweeps have saved among these files."""
+    for names in _RESULTS.items():
+        mark, table = (re.compile(f"(.*/|)(?:{name})").fullmatch for name in names)
+        folders = {found[1] for found in map(mark, paths) if found}
+        yield from (found[0] for found in map(table, paths) if found and found[1] in folders)
 
 
 def _is_parquet(file: File) -> bool:
