@@ -7,7 +7,7 @@ import pandas as pd
 from sklearn.compose import ColumnTransformer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
-from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline, make_union
 from sklearn.preprocessing import (
     FunctionTransformer,
     Normalizer,
@@ -134,9 +134,8 @@ def _of_table(model: Model, Z: Array) -> tuple[list[Step], Array, Array]:
         shift += unseen
     if spellings:
         one_hot = OneHotEncoder(categories=spellings, handle_unknown="ignore")
-        parts.append(
-            ("categories", make_pipeline(*_to_text(schema), one_hot), selected(schema.categories))
-        )
+        categories = make_pipeline(*_to_text(schema, len(spellings)), one_hot)
+        parts.append(("categories", categories, selected(schema.categories)))
     names = features if is_numbered else schema.names
     row = pd.DataFrame(
         [dict.fromkeys(names, 1.0) | dict(zip(schema.numeric, encoder.fill, strict=False))]
@@ -160,13 +159,16 @@ def _effects(model: Model, Z: Array, name: str, gaps: list[str]) -> tuple[list[s
     cells: list[object] = [*schema.lookup(name).known]
     cells += [value for entry in schema.codebooks.get(name, ()) for value in entry]
     numbers = [n for c in cells if (n := number_in(str(c))) is not None and abs(n) < 2**53]
-    cells += [kind(n) for n in numbers for kind in (float, int)[: 1 + n.is_integer()]]
-    cells += [*TRUTHS, 0, 1, 0.0, 1.0, None, *_cases(gaps), *numbers_in(model.settings.missing)]
+    cells += [kind(n) for n in numbers for kind in _kinds_of(n)]
+    cells += [*TRUTHS, False, True, 0, 1, 0.0, 1.0, None, *_cases(gaps)]
+    cells += [kind(n) for n in numbers_in(model.settings.missing) for kind in _kinds_of(n)]
+    cells += [str(cell) for cell in cells if not isinstance(cell, str | None)]
     table = columns_table({name: cells}, model.read_options)
     found = schema.categories_of(name, table.columns[name])
     stand_in = encoder.stand_ins[[list(schema.categories).index(name)]] @ Z.T
     effects = np.c_[Z[:, start : start + count], stand_in.T]
-    texts = make_pipeline(*_to_text(schema)).transform(pd.DataFrame({name: cells}, dtype=object))
+    frame = pd.DataFrame({name: cells}, dtype=object)
+    texts = make_pipeline(*_to_text(schema, 1)).fit_transform(frame)
     chosen: dict[str, int] = {}
     for place, (text, i) in enumerate(zip(texts[:, 0].tolist(), found.tolist(), strict=True)):
         if chosen.setdefault(text, i) != i and place < count:
@@ -175,17 +177,33 @@ def _effects(model: Model, Z: Array, name: str, gaps: list[str]) -> tuple[list[s
     return list(chosen), effects[:, list(chosen.values())], unseen
 
 
-def _to_text(schema: Schema) -> list[Step]:
-    """Each cell as text, and an empty one as "". Case and outer spaces count only if exact."""
-    steps = [
-        _function(pd.DataFrame.to_numpy, dtype=object, na_value="", copy=True),
+def _kinds_of(number: float) -> tuple[type, ...]:
+    return (float, int) if number.is_integer() else (float,)
+
+
+def _to_text(schema: Schema, columns: int) -> list[Step]:
+    """Each cell as text, followed by whether it was a number. An empty cell is "".
+
+    The number 389 may be the code 0389, which the text "389" is not. Case and outer spaces count
+    only if the spelling is exact.
+    """
+    text = [_function(np.asarray, dtype=str)]
+    if schema.spelling != "exact":
+        text += [_function(np.strings.strip), _function(np.strings.lower)]
+    if schema.spelling == "loose":
+        text.append(_function(np.strings.rstrip, chars="."))
+    is_number = [
+        _function(pd.DataFrame, dtype=object),
+        _function(pd.DataFrame.map, func=pd.api.types.is_number),
         _function(np.asarray, dtype=str),
     ]
-    if schema.spelling != "exact":
-        steps += [_function(np.strings.strip), _function(np.strings.lower)]
-    if schema.spelling == "loose":
-        steps.append(_function(np.strings.rstrip, chars="."))
-    return [*steps, _function(np.asarray, dtype=object)]
+    halves = (make_pipeline(*s, _function(np.asarray, dtype=object)) for s in (text, is_number))
+    return [
+        _function(pd.DataFrame.to_numpy, dtype=object, na_value="", copy=True),
+        make_union(*halves),
+        _function(np.reshape, shape=(-1, 2, columns)),
+        _function(np.sum, axis=1),
+    ]
 
 
 def _cases(words: Iterable[str]) -> list[str]:
@@ -194,7 +212,7 @@ def _cases(words: Iterable[str]) -> list[str]:
     ]
 
 
-def _function(function: object, **arguments: object) -> Step:
+def _function(function: object, /, **arguments: object) -> Step:
     return FunctionTransformer(function, kw_args=arguments or None)
 
 

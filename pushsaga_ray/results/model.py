@@ -1,6 +1,7 @@
 """A trained model with its preprocessing, and its file, model.npz."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -188,7 +189,8 @@ class Model:
             if len(set(names)) < len(names):
                 return None
             return dict(zip(names, (cells for _, cells in X.items()), strict=True))
-        return as_columns(X)
+        is_dict = isinstance(X, Mapping)  # An unused list must not make one row look like columns.
+        return as_columns(self._used({str(k): v for k, v in X.items()}) if is_dict else X)
 
     def _used(self, columns: dict[str, Any]) -> dict[str, Any]:
         """Without those that the model does not need, unless it lacks one and must list them."""

@@ -25,7 +25,7 @@ CELLS = {
     "dose": ["1.5", "2", "3.25", "NA", "-"],
     "day": ["2024-01-31", "2023-05-06", "2022-12-24", "9999-12-31", None],
 }
-UNSEEN = {"city": ["Kyiv", "7", "8"], "code": ["9", "B1"], "zip": ["0001"], "size": [9]}
+UNSEEN = {"city": ["Kyiv", "7", "8"], "code": ["9", "B1"], "zip": ["0001", "389"], "size": [9]}
 
 
 def messy(seed, dates=True):
@@ -83,6 +83,20 @@ def test_the_pipeline_scores_a_messy_table_alike(seed):
     assert scored(pipeline, frame[:1], result) == pytest.approx(expected[:1], abs=1e-9)
 
 
+@pytest.mark.parametrize("exact_text", [False, True])
+@pytest.mark.parametrize(
+    "known", [["01", "02"], ["1", "2.50"], [1, 2], [1.5, 2.0], [True, False], ["true", "false"]]
+)
+def test_the_pipeline_tells_a_number_from_its_text_as_the_model_does(known, exact_text):
+    data = pd.DataFrame({"code": known * 50, "y": [1, 0] * 45 + [0, 1] * 5})
+    result = train(data=data, categorical="code", missing="-99", exact_text=exact_text, nodes=2)
+    typed = [0, 1, 2, 1.0, 1.5, 2.0, 2.5, True, False, -99, -99.0, np.int64(1), None]
+    cells = pd.DataFrame({"code": [*typed, *map(str, typed), "01", "2.50"]}, dtype=object)
+    expected = result.predict_proba(cells)
+    assert len(np.unique(expected[:, 0])) >= 3
+    assert result.to_sklearn().predict_proba(cells) == pytest.approx(expected, abs=1e-9)
+
+
 @pytest.mark.parametrize("preprocess", ["standardize", "unit-norm", "max-abs", "none"])
 @pytest.mark.parametrize("intercept", [True, False])
 def test_the_pipeline_scores_a_matrix_alike(preprocess, intercept):
@@ -131,6 +145,10 @@ def test_no_rows_and_a_flat_row():
         assert of_matrix.predict_proba(one) == pytest.approx(of_matrix.predict_proba(X[:1]))
     with pytest.raises(ps.InputError, match="lacks the column e"):
         of_table.predict(dict.fromkeys("abcd", 1.0))
+    row = frame.iloc[0].to_dict()
+    assert (of_table.predict_proba(row | {"tags": [1, 2]}) == of_table.predict_proba(row)).all()
+    with pytest.raises(ps.InputError, match="have no columns"):
+        of_table.predict([{}])
     with pytest.raises(ps.InputError, match="one length"):
         of_table.predict(dict.fromkeys("abcd", (1.0,)) | {"e": [1.0, 2.0]})
 

@@ -24,6 +24,8 @@ def as_columns(X: Any) -> Columns | None:
         X = X.to_dict()
     if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):
         names = dict.fromkeys(name for row in X for name in row)
+        if not names:
+            raise InputError("The rows of the input have no columns.")
         return {str(name): [row.get(name) for row in X] for name in names}
     if not isinstance(X, Mapping):
         return None
