@@ -9,6 +9,7 @@ from typing import Protocol, runtime_checkable
 
 from pushsaga_ray.config.inputs import Inputs, Listed
 from pushsaga_ray.config.lost_sites import naming_a_way_on
+from pushsaga_ray.config.overwriting import require_rows_spared
 from pushsaga_ray.config.settings import (
     MAY_CHANGE_ON_RESUME,
     PYTHON_OBJECT,
@@ -20,15 +21,16 @@ from pushsaga_ray.config.signature import takes_options
 from pushsaga_ray.data.pool import Pool
 from pushsaga_ray.errors import InputError, flag
 from pushsaga_ray.observers import Callback, Observer
+from pushsaga_ray.outputs import RUN_FILES
 from pushsaga_ray.progress import reporter_for
 from pushsaga_ray.results.comparison import Comparison, compared
 from pushsaga_ray.results.model import Model
 from pushsaga_ray.results.result import Result
 from pushsaga_ray.storage import migrations
-from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.folder import Folder, run_folder
 from pushsaga_ray.storage.lock import locked
 from pushsaga_ray.storage.model_file import LATEST, StoredModel
-from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, Record, read_config, read_trace
+from pushsaga_ray.storage.record import Record, read_config, read_trace
 from pushsaga_ray.storage.status import heartbeat
 
 Location = str | os.PathLike[str]
@@ -66,13 +68,13 @@ def resume(folder: Location, /, **options: object) -> Result:
     2
     """
     check_keys(options)
-    stored = migrations.with_reading(read_config(_run_folder(folder)))
+    stored = migrations.with_reading(read_config(run_folder(folder)))
     for name in options.keys() - MAY_CHANGE_ON_RESUME:
         if stored.get(name) != PYTHON_OBJECT and stored.get(name) != options[name]:
             raise fixed_on_resume(flag(name), os.fspath(folder), f"{flag(name)} ...")
     if "batch_size" not in stored:  # only a preconditioned run leaves it open; --epochs keeps it so
         stored["precondition"] = "on"
-    if "init" not in options and _run_folder(folder).names("checkpoint"):
+    if "init" not in options and run_folder(folder).names("checkpoint"):
         stored.pop("init", None)  # the checkpoint is further on
     if options.get("actors") == "none":
         stored.pop("pin", None)
@@ -90,7 +92,7 @@ def load(folder: Location | Checkpoint, /, **objects: object) -> Result:
     if isinstance(folder, Checkpoint):
         with folder.as_directory() as local:
             return replace(load(local, **objects), out=None)
-    place = _run_folder(folder)
+    place = run_folder(folder)
     is_unfinished = place.has(LATEST) and not place.has("summary.json")
     record = None if is_unfinished else Record.load(place)
     stored, summary = StoredModel.read(place)
@@ -130,10 +132,12 @@ def execute(
     """Run checked settings. `nested` is for a run inside a Ray task, which has one CPU."""
     if not resuming:
         settings.require_warmup_within_run()
-    folder = None if settings.out is None else _run_folder(settings.out)
+    folder = None if settings.out is None else run_folder(settings.out)
     with contextlib.ExitStack() as stack:
         if folder is not None:
             stack.enter_context(locked(folder))
+            if not resuming:
+                require_rows_spared(settings, folder, RUN_FILES)
             if not (resuming or settings.overwrite) and any(map(folder.has, RUN_FILES)):
                 raise InputError(
                     f"{folder} already holds a run. Choose another --out, go on with `pushsaga "
@@ -162,17 +166,3 @@ def _observers(settings: Settings, folder: Folder | None) -> Iterator[Observer]:
         yield TensorBoard(folder)
     if settings.on_epoch is not None:
         yield Callback(settings.on_epoch)
-
-
-def _run_folder(location: Location) -> Folder:
-    """A sweep's folder has a config.toml and a report too, which a run must not replace."""
-    folder = Folder(location)
-    if folder.has(SWEEP_STATE):
-        best = f"`pushsaga run {folder}/config.toml` trains its best trial in a new folder."
-        if folder.below("best").has("summary.json"):
-            best = f"Its best model is the run in {folder}/best."
-        raise InputError(
-            f"{folder} holds a sweep, not a run. {best} To go on with the sweep, repeat its "
-            f"`pushsaga sweep` with --out {folder.argument}."
-        )
-    return folder

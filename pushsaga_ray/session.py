@@ -13,10 +13,11 @@ from pushsaga_ray.config.inputs import Inputs
 from pushsaga_ray.control.advice import graph_note, traffic_note
 from pushsaga_ray.errors import Interrupted, PushSagaError, RunError, counted
 from pushsaga_ray.features import Feature
-from pushsaga_ray.inference.cross_validation import along_path, summarized
+from pushsaga_ray.inference.cross_validation import WITHOUT_INIT, along_path, summarized
 from pushsaga_ray.node import memory
 from pushsaga_ray.node.network import Network
 from pushsaga_ray.node.workers import Move
+from pushsaga_ray.outputs import RUN_FILES
 from pushsaga_ray.progress import Reporter
 from pushsaga_ray.reports import painter
 from pushsaga_ray.results.result import Result
@@ -25,7 +26,7 @@ from pushsaga_ray.storage.checkpoints import Checkpoints
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.lock import LockLost
 from pushsaga_ray.storage.model_file import LATEST
-from pushsaga_ray.storage.record import RUN_FILES, as_csv, event_files, write_config
+from pushsaga_ray.storage.record import as_csv, event_files, write_config
 from pushsaga_ray.training.driver import Driver
 from pushsaga_ray.training.interrupts import deferred_interrupts
 
@@ -175,6 +176,8 @@ class Session:
         if Feature.TREES in problem.method.features:
             root, depth = problem.links.trees.root, problem.links.trees.depth
             self._reporter.say(f"The root is {graph.names[root]}, and the trees' depth is {depth}.")
+        if settings.folds and settings.init is not None:
+            self._reporter.note(WITHOUT_INIT)
 
     def _open_folder(self) -> None:
         """Only now, with all input found good, is an earlier run in the folder replaced."""

@@ -9,7 +9,8 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "pushsaga_ray"
 ORDER = (
     *("arrays", "errors", "features", "specs", "metrics", "text", "usercode", "compiled", "lanes"),
-    *("garbage", "remote", "threads", "draws", "observers", "progress", "graphs", "data", "models"),
+    *("garbage", "remote", "threads", "draws", "observers", "progress", "outputs", "graphs"),
+    *("data", "models"),
     *("mixing", "gradients", "methods", "node", "control", "training", "costs", "survival"),
     *("torch", "inference", "storage", "reports", "cluster", "config", "results", "bulletins"),
     *("session", "api", "analysis", "checks", "scikit", "tuning", "paper", "usage", "cli"),

@@ -33,7 +33,7 @@ from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.graphs.topologies import TOPOLOGIES
 from pushsaga_ray.graphs.weights import doubly_stochastic, with_note_on_unused
 from pushsaga_ray.specs import PlacementSpec
-from pushsaga_ray.storage.folder import Folder
+from pushsaga_ray.storage.folder import run_folder
 from pushsaga_ray.storage.model_file import StoredModel
 from pushsaga_ray.text import fold
 
@@ -143,12 +143,13 @@ class Inputs:
             placement = replace(placement, unread_cells=self.listed.train.cells)
         source = self._source(selection)
         if isinstance(s.init, str):
-            s = s.model_copy(update={"init": StoredModel.read(Folder(s.init))[0]})
+            s = s.model_copy(update={"init": StoredModel.read(run_folder(s.init))[0]})
         return Job(self.graph, source, selection, placement, partial(resolve, s, self.graph))
 
     def for_folds(self, s: Settings) -> "Job":
-        """Of these rows under other settings, without what only the whole run needs."""
-        return replace(self, settings=s.model_copy(update={"optimum": False, "record": ()})).job()
+        """Of these rows under other settings, without what only the whole run needs or may know."""
+        without = {"optimum": False, "record": (), "init": None}
+        return replace(self, settings=s.model_copy(update=without)).job()
 
     @property
     def folds(self) -> Folds:
@@ -187,7 +188,7 @@ class Inputs:
 
 def _checked_costs(s: Settings) -> list[NodeCost]:
     size, costs = size_of(s.costs), [*itertools.starmap(NodeCost, enumerate(s.costs))]
-    init = StoredModel.read(Folder(s.init))[0] if isinstance(s.init, str) else s.init
+    init = StoredModel.read(run_folder(s.init))[0] if isinstance(s.init, str) else s.init
     starts = given_start(0 if init is None else getattr(init, "z", init), len(costs), size)
     for own in costs:
         require_consistent(own, starts[own.node] if starts.ndim == 2 else starts)

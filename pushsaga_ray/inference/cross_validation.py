@@ -19,6 +19,7 @@ from pushsaga_ray.progress import Reporter
 from pushsaga_ray.training.driver import Driver
 
 FIGURES = (*KEYS, "test_accuracy")
+WITHOUT_INIT = "The folds start without init, which may have seen the rows that they hold out."
 _WORST_FIRST = ("diverged", "stalled", "finished", "converged")
 
 

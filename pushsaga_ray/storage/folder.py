@@ -16,6 +16,7 @@ from typing import IO, TYPE_CHECKING, TypeVar
 
 from pushsaga_ray import remote
 from pushsaga_ray.errors import InputError, RunError
+from pushsaga_ray.outputs import SWEEP_STATE
 
 if TYPE_CHECKING:
     from pyarrow.fs import FileSystem
@@ -239,6 +240,20 @@ class Folder:
         advice = " What was saved before is whole; make room or mend the store, and resume."
         message = f"{self}/{name} cannot be {done}: {reason}.{advice if done == 'written' else ''}"
         return StoreError(message, reason)
+
+
+def run_folder(location: str | os.PathLike[str]) -> Folder:
+    """A sweep's folder has a config.toml and a report too, which a run must not replace."""
+    folder = Folder(location)
+    if folder.has(SWEEP_STATE):
+        best = f"`pushsaga run {folder}/config.toml` trains its best trial in a new folder."
+        if folder.below("best").has("summary.json"):
+            best = f"Its best model is the run in {folder}/best."
+        raise InputError(
+            f"{folder} holds a sweep, not a run. {best} To go on with the sweep, repeat its "
+            f"`pushsaga sweep` with --out {folder.argument}."
+        )
+    return folder
 
 
 @contextlib.contextmanager

@@ -14,9 +14,9 @@ import psutil
 
 from pushsaga_ray.arrays import Json
 from pushsaga_ray.errors import InputError, PushSagaError, RunError
+from pushsaga_ray.outputs import LOCK
 from pushsaga_ray.storage.folder import Folder
 
-_NAME = ".lock"
 LEASE_SECONDS = 60
 _ended: set[str] = set()
 """This process's past leases. A store that was failing at the time still shows them."""
@@ -39,7 +39,7 @@ def is_held(folder: Folder) -> bool:
 
     with (
         contextlib.suppress(FileNotFoundError, NotADirectoryError),
-        open(f"{folder.path}/{_NAME}") as file,
+        open(f"{folder.path}/{LOCK}") as file,
     ):
         try:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -56,7 +56,7 @@ def _busy(folder: Folder, more: str = "") -> InputError:
 def _flock(folder: Folder) -> Iterator[None]:
     import fcntl
 
-    path, is_new = f"{folder.path}/{_NAME}", not os.path.exists(folder.path)
+    path, is_new = f"{folder.path}/{LOCK}", not os.path.exists(folder.path)
     with contextlib.ExitStack() as stack:
         try:
             os.makedirs(folder.path, exist_ok=True)
@@ -122,7 +122,7 @@ class _Lease:
         self._folder.before_change = self._store.before_change
         with contextlib.suppress(PushSagaError):
             if self._is_ours():
-                self._store.remove([_NAME])
+                self._store.remove([LOCK])
 
     def _keep(self) -> None:
         while not self._done.wait(LEASE_SECONDS / 4):
@@ -146,7 +146,7 @@ class _Lease:
 
     def _write(self) -> None:
         now = time.time()
-        self._store.write(_NAME, json.dumps(self._me | {"time": now}))
+        self._store.write(LOCK, json.dumps(self._me | {"time": now}))
         self._renewed = now
 
     def _is_ours(self) -> bool:
@@ -154,6 +154,6 @@ class _Lease:
 
     def _holder(self) -> Json:
         try:
-            return dict(json.loads(self._store.read(_NAME)))
+            return dict(json.loads(self._store.read(LOCK)))
         except ValueError:  # there is none, or it is damaged
             return {}

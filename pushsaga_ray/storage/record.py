@@ -17,17 +17,12 @@ from pushsaga_ray.arrays import Array, Json
 from pushsaga_ray.errors import InputError, counted, size_text
 from pushsaga_ray.graphs.graph import Graph
 from pushsaga_ray.inference.coefficients import read_rows
+from pushsaga_ray.outputs import EVENTS
 from pushsaga_ray.storage.folder import Folder, require_known_format
 from pushsaga_ray.text import inert
 from pushsaga_ray.usercode import Keywords
 
-RUN_FILES = (
-    *("config.toml", "metrics.csv", "summary.json", "model.npz", "state_dict.pt", "graph.npz"),
-    *("checkpoint", "report.html", "convergence.png", "coefficients.csv", "trace.npz"),
-    *("latest.npz", "covariance.npy"),
-)
-SWEEP_STATE = "sweep.json"
-EVENTS, EVENTS_SUFFIX = "tensorboard", ".pushsaga"
+EVENTS_SUFFIX = ".pushsaga"
 _WHOLE = ("epoch", "round", "bytes_sent", "gradient_evaluations")
 
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 from pushsaga_ray import progress
 from pushsaga_ray.errors import InputError, PushSagaError
+from pushsaga_ray.outputs import SWEEP_STATE
 from pushsaga_ray.progress import Reporter, duration
 from pushsaga_ray.storage.folder import Folder
 from pushsaga_ray.storage.lock import is_held
@@ -57,7 +58,7 @@ def heartbeat(reporter: Reporter, folder: Folder | None) -> Iterator[None]:
 
 def status_of(folder: Folder) -> tuple[bool, str]:
     """Whether all is well with the run in this folder, and a few lines on it."""
-    from pushsaga_ray.storage.record import SWEEP_STATE, verdict
+    from pushsaga_ray.storage.record import verdict
 
     is_alive, lines = is_held(folder), []
     if not is_alive and folder.has("summary.json"):

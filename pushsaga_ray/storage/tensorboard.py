@@ -14,8 +14,9 @@ from tensorboardX.summary import scalar
 
 from pushsaga_ray.metrics import Row
 from pushsaga_ray.observers import Observer
+from pushsaga_ray.outputs import EVENTS
 from pushsaga_ray.storage.folder import Folder
-from pushsaga_ray.storage.record import EVENTS, EVENTS_SUFFIX, event_files
+from pushsaga_ray.storage.record import EVENTS_SUFFIX, event_files
 
 _SECONDS_APART = 2.0
 

@@ -8,7 +8,7 @@ from pushsaga_ray.arrays import Json
 from pushsaga_ray.cluster.launcher import network_for
 from pushsaga_ray.config.inputs import Inputs
 from pushsaga_ray.errors import InputError, PushSagaError
-from pushsaga_ray.inference.cross_validation import along_path, summarized
+from pushsaga_ray.inference.cross_validation import WITHOUT_INIT, along_path, summarized
 from pushsaga_ray.progress import Reporter
 from pushsaga_ray.tuning.ranking import Trial, grouped
 
@@ -20,6 +20,8 @@ def cross_validate(
     record: Callable[[int, Json], None],
 ) -> None:
     """Each path runs from its strongest penalty down, and is recorded when it has ended."""
+    if any(trial.settings.init is not None for trial in trials):
+        reporter.note(WITHOUT_INIT)
     for path in grouped(trials, lambda trial: trial.key(without=("l1", "l2"))).values():
         path.sort(key=lambda trial: (-trial.settings.l1, -(trial.settings.l2 or 0)))
         inputs = inputs_of(path[0])

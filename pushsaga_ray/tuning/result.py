@@ -50,12 +50,12 @@ class SweepResult:
 
     @cached_property
     def table(self) -> list[Json]:
-        """A row for each topology and method, the best first. Figures are medians over seeds."""
+        """A dict for each topology and method, the best first. Figures are medians over seeds."""
         return [_row(seeds) | self._held_out(seeds) for seeds in self._ranking.rows]
 
     @property
     def trials(self) -> list[Json]:
-        """Every trial, the best first."""
+        """A dict for every trial, the best first."""
         return [
             {"trial": t.number}
             | {name: value for name, value in t.outcome.items() if name != "by_fold"}

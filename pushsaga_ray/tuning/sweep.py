@@ -18,11 +18,12 @@ from pushsaga_ray.config.signature import takes_options
 from pushsaga_ray.errors import InputError, Interrupted, PushSagaError, counted, unknown
 from pushsaga_ray.methods.catalog import METHODS, as_algorithm, method_of
 from pushsaga_ray.methods.method import Method
+from pushsaga_ray.outputs import HISTORIES, SWEEP_FILES, SWEEP_STATE
 from pushsaga_ray.progress import Reporter, lines_for
 from pushsaga_ray.storage import migrations
 from pushsaga_ray.storage.folder import FORMAT_VERSION, Folder, require_known_format
 from pushsaga_ray.storage.lock import locked
-from pushsaga_ray.storage.record import RUN_FILES, SWEEP_STATE, as_csv
+from pushsaga_ray.storage.record import as_csv
 from pushsaga_ray.storage.status import heartbeat
 from pushsaga_ray.text import read_toml
 from pushsaga_ray.tuning.cautions import HOW_TO_HOLD_OUT
@@ -43,11 +44,7 @@ BUILT_IN = {
 }
 _LIMITS = {"epochs": 200, "tolerance": 1e-10}
 """Of a convex trial, unless the sweep sets them."""
-_FILES = (
-    *(SWEEP_STATE, "sweep.csv", "trials.csv", "sweep.png", *RUN_FILES),
-    *("comparison.png", "comparison.pdf", "comparison.csv"),
-)
-_HISTORIES, _REFIT = "sweep-trials", "best"
+_REFIT = "best"
 
 
 @takes_options(varies=True)
@@ -144,7 +141,7 @@ def _source_of(method: Method) -> str:
 
 
 def _history_file(trial: Trial) -> str:
-    return f"{_HISTORIES}/{trial.number}.csv"
+    return f"{HISTORIES}/{trial.number}.csv"
 
 
 class _Search:
@@ -238,11 +235,16 @@ class _Search:
 
     def open(self, overwrite: bool) -> None:
         """Take over the outcomes of the same sweep, if the folder holds it."""
+        from pushsaga_ray.config.overwriting import require_rows_spared
+
         folder = self._folder
-        if folder is None or not any(map(folder.has, _FILES)):
+        if folder is None or not any(map(folder.has, SWEEP_FILES)):
             return
+        if overwrite or not folder.has(SWEEP_STATE):
+            for trial in self.trials:
+                require_rows_spared(trial.settings, folder, [*SWEEP_FILES, HISTORIES])
         if overwrite:
-            folder.remove([*_FILES, _HISTORIES])
+            folder.remove([*SWEEP_FILES, HISTORIES])
             return
         try:
             state = json.loads(folder.read(SWEEP_STATE))

@@ -236,34 +236,6 @@ def test_a_stored_run_resumes_on_the_same_rows_only(no_report):
         ps.resume("run", epochs=4, quiet=True)
 
 
-@pytest.mark.parametrize(("form", "out"), [("parquet", "data/runs/first"), ("csv", "data")])
-def test_a_run_may_be_saved_among_its_rows(form, out):
-    options = {"data": write(clicks(), [70], form), "nodes": 3}
-    whole = train(**options, epochs=3)
-    train(**options, epochs=2, out=out)
-    resumed = ps.resume(out, epochs=3, quiet=True)
-    assert_same_run(resumed, whole)
-    assert "left out 2 files as the results of a run" in " ".join(train(**options).notes)
-
-
-@pytest.mark.parametrize(("name", "out"), [("metrics.csv", "data/run"), ("trials.csv", "data")])
-def test_rows_may_have_the_name_of_a_result(name, out):
-    write(rows := clicks(), [70])
-    Path("data/1.csv").rename(f"data/{name}")
-    train(data=rows, epochs=1, out=out)
-    assert_as_pooled("data", rows)
-
-
-@pytest.mark.parametrize("data", ["new", "./new/", "file://{cwd}/new", "link"])
-def test_predictions_do_not_go_among_their_rows(pushsaga, data):
-    train(data=clicks(), epochs=1, out="run")
-    Path("link").symlink_to(write(clicks(), [70], folder="new"))
-    code, _, err = pushsaga("predict", "run", data.format(cwd=Path.cwd()), "--out", "new/scored")
-    assert code == 2 and "new/scored is inside" in err and not Path("new/scored").exists()
-    for rows, out in [("new", "newer"), ("new", "new/_scored"), ("new/*.csv", "new/scored")]:
-        assert pushsaga("predict", "run", rows, "--out", out)[0] == 0
-
-
 @pytest.mark.parametrize("form", ["parquet", "csv.gz"])
 def test_predict_streams_a_folder_to_a_folder(pushsaga, form):
     rows = clicks()

@@ -59,6 +59,24 @@ def test_a_torch_regression_reports_its_own_loss():
     assert (result.test_loss, result.test_rmse) == pytest.approx((square, square**0.5), rel=1e-5)
 
 
+@pytest.mark.parametrize("model", ["logistic", "mlp"])
+def test_no_fold_starts_from_a_model_that_has_seen_its_rows(model):
+    rng = np.random.default_rng(0)
+    noise = {"data": (rng.normal(size=(120, 60)), rng.integers(2, size=120)), "model": model}
+    seen = train(**noise, epochs=30, nodes=2)
+    options = noise | {"epochs": 1, "folds": 3, "nodes": 2}
+    cold = train(**options).validation.test_loss.tolist()
+    for init in seen, seen.model.z:
+        warm = train(**options, init=init)
+        assert warm.validation.test_loss.tolist() == cold
+        assert "The folds start without init" in " ".join(warm.notes)
+    curves = [
+        ps.sweep(**options, l2=[0.01, 0.1], actors="none", quiet=True, **init).curve
+        for init in ({}, {"init": seen})
+    ]
+    assert curves[0].test_loss.tolist() == curves[1].test_loss.tolist()
+
+
 def test_folds_give_the_curve_of_scikit_learn_and_a_refit():
     data = table()
     found = ps.sweep(data=data, l2=GRID, folds=4, actors="none", quiet=True, out="cv")
@@ -73,6 +91,8 @@ def test_folds_give_the_curve_of_scikit_learn_and_a_refit():
     whole = train(data=data, l2=0.01).predict_proba(data)
     for refit in found.refit, ps.load("cv/best"):
         assert refit.predict_proba(data) == pytest.approx(whole, abs=1e-4)
+    with pytest.raises(ps.InputError, match="Its best model is the run in cv/best"):
+        train(data=data, init="cv")
     assert "test_loss_se" in Path("cv/sweep.csv").read_text()
     again = ps.sweep(data=data, l2=GRID, folds=4, actors="none", quiet=True, out="cv")
     assert again.table == found.table

@@ -6,6 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
+from functools import cache
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote, unquote, urlsplit
@@ -13,6 +14,7 @@ from urllib.parse import quote, unquote, urlsplit
 from pushsaga_ray import remote
 from pushsaga_ray.data.read import image_folder
 from pushsaga_ray.errors import InputError, counted, some
+from pushsaga_ray.outputs import is_output
 from pushsaga_ray.text import natural_key
 
 if TYPE_CHECKING:
@@ -24,14 +26,9 @@ _UNMARKED = re.compile(r"(part-[\w-]+|\d{6,}_\d[\w-]*)(\.(txt|gz|bz2|xz|zst|lz4)
 """As Hive, Hadoop and Trino name their files, whatever the format."""
 _MARKER = re.compile(
     r"_SUCCESS|_temporary|_(common_)?metadata|_(started|committed)_.*|\.DS_Store|\._.*|.*\.crc"
-    r"|.*_\$folder\$"
+    r"|.*_\$folder\$|\.lock"
 )
 _TABLE_LOG = re.compile(r"_delta_log|\.hoodie|.*\.metadata\.json")
-_RESULTS = {
-    r"model\.npz|checkpoint/round-\d+\.npz": r"(metrics|coefficients)\.csv",
-    r"sweep\.json": r"(sweep|trials|comparison|sweep-trials/\d+)\.csv",
-}
-"""The files by which the folder of a run or of a sweep is known, and the tables that it holds."""
 _HELD_OUT = re.compile(r"(^|[/=_.-])(test|val|valid|validation)([/_.-]|$)", re.I)
 
 
@@ -89,7 +86,7 @@ def names_files(location: str) -> bool:
 
 def is_read_with(folder: str, location: str) -> bool:
     """Whether the tables in a folder would count among those of a location without wildcards."""
-    inner, outer = (_canonical(place) for place in (folder, location))
+    inner, outer = (canonical(place) for place in (folder, location))
     is_below = inner.is_relative_to(outer)
     return is_below and not any(map(_is_hidden, inner.relative_to(outer).parts))
 
@@ -109,7 +106,7 @@ def list_files(location: str) -> Files:
 def matching_uris(pattern: str) -> list[str]:
     """The files and folders that a URI names, with wildcards or without."""
     whole, mark, query = pattern.partition("?")
-    base, names = _split_glob(whole)
+    base, names = split_glob(whole)
     if not names:
         return [pattern]
     depth = None if "**" in names else len(names)
@@ -117,7 +114,8 @@ def matching_uris(pattern: str) -> list[str]:
     return [f"{base}/{quote(path)}{mark}{query}" for path in found]
 
 
-def _canonical(location: str) -> PurePath:
+def canonical(location: str) -> PurePath:
+    """The form in which two locations are compared."""
     if remote.is_uri(location := local(location)):
         return PurePath(remote.without_secrets(location).partition("?")[0])
     return Path(location).expanduser().resolve()
@@ -132,13 +130,13 @@ def _found(location: str, origin: str) -> list[File]:
 
     if remote.is_uri(location):
         whole, mark, query = location.partition("?")
-        base, pattern = _split_glob(whole)
+        base, pattern = split_glob(whole)
         uri = remote.with_brief_retries(base.replace(" ", "%20") + mark + query)
         system, root = remote.interruptibly(
             lambda: fs.FileSystem.from_uri(uri), remote.ANSWER_SECONDS
         )
     else:
-        base, pattern = _split_glob(location) if is_glob(location) else (location, [])
+        base, pattern = split_glob(location) if is_glob(location) else (location, [])
         system, root = fs.LocalFileSystem(), str(Path(base).expanduser().absolute())
     root = root.rstrip("/")
     top = remote.interruptibly(lambda: system.get_file_info(root or "/"), remote.ANSWER_SECONDS)
@@ -148,7 +146,7 @@ def _found(location: str, origin: str) -> list[File]:
     if not infos:
         advice = " For one file a node on other hosts, use --shards." * bool(pattern)
         raise InputError(f"{origin}: no such file.{advice}")
-    shown = _split_glob(origin)[0] if pattern else origin
+    shown = split_glob(origin)[0] if pattern else origin
     by_path = {info.path[len(root) + 1 :]: info for info in infos}
     return [
         File(f"{shown}/{below}".removeprefix("./"), system, info.path, below, info.size)
@@ -156,7 +154,7 @@ def _found(location: str, origin: str) -> list[File]:
     ]
 
 
-def _split_glob(location: str) -> tuple[str, list[str]]:
+def split_glob(location: str) -> tuple[str, list[str]]:
     """The folder above the first wildcard, and the names from there on."""
     names = location.rstrip("/").split("/")
     first = next((i for i, name in enumerate(names) if glob.has_magic(name)), len(names))
@@ -197,7 +195,7 @@ def _sorted_out(origin: str, found: Sequence[File]) -> Files:
     parquet: list[File] = []
     csv: list[File] = []
     others: dict[str, list[str]] = defaultdict(list)
-    results = set(_results([file.relative for file in found]))
+    exists = cache(lambda path: bool(found[0].system.get_file_info(path).type))
     for file in found:
         names, is_named = file.relative.split("/"), file.name == origin
         if log := next(filter(_TABLE_LOG.fullmatch, names), None):
@@ -209,7 +207,7 @@ def _sorted_out(origin: str, found: Sequence[File]) -> Files:
             continue
         if not is_named and any(map(_is_hidden, names)):
             others["hidden"].append(file.relative)
-        elif file.relative in results:
+        elif not origin.endswith(f"/{names[-1]}") and not is_named and is_output(file.path, exists):
             others["the results of a run"].append(file.relative)
         elif not (is_named or is_table(names[-1]) or _UNMARKED.fullmatch(names[-1])):
             others["neither Parquet nor CSV"].append(file.relative)
@@ -237,14 +235,6 @@ def _sorted_out(origin: str, found: Sequence[File]) -> Files:
     if 0 < len(held_out) < len(files):
         notes.append(f"all its files are one table, also {some(held_out, 3)} (see --test-data).")
     return Files(origin, files, bool(parquet), notes)
-
-
-def _results(paths: Sequence[str]) -> Iterator[str]:
-    """The tables that runs and sweeps have saved among these files."""
-    for names in _RESULTS.items():
-        mark, table = (re.compile(f"(.*/|)(?:{name})").fullmatch for name in names)
-        folders = {found[1] for found in map(mark, paths) if found}
-        yield from (found[0] for found in map(table, paths) if found and found[1] in folders)
 
 
 def _is_parquet(file: File) -> bool:

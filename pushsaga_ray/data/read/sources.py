@@ -15,6 +15,7 @@ from pushsaga_ray.data.read.in_memory import from_arrays, from_dataset, is_frame
 from pushsaga_ray.data.read.pieces import Listing
 from pushsaga_ray.data.table import Split, Table
 from pushsaga_ray.errors import InputError, NoRows, unknown
+from pushsaga_ray.outputs import holds_only_outputs
 from pushsaga_ray.text import natural_key, stem
 
 
@@ -97,9 +98,11 @@ def shard_paths(patterns: str | Sequence[str]) -> dict[str, str]:
         path = Path(pattern).expanduser().absolute()
         is_glob = glob.has_magic(pattern) and not path.exists()
         found = glob.glob(str(Path(pattern).expanduser())) if is_glob else [str(path)]
+        if is_glob and glob.has_magic(path.name):
+            found = [n for n in found if not (files.is_marker(n) or holds_only_outputs(Path(n)))]
         if not found:
             raise InputError(f"--shards {pattern!r} matches no file.")
-        paths += [str(Path(n).absolute()) for n in found if not (is_glob and files.is_marker(n))]
+        paths += [str(Path(n).absolute()) for n in found]
     paths.sort(key=natural_key)
     plain = [
         Path(remote.without_secrets(p).partition("?")[0] if remote.is_uri(p) else p) for p in paths
