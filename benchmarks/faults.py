@@ -45,7 +45,7 @@ def start_host(cluster: Any, **has: Any) -> Any:
     """
     from ray._private.node import Node
 
-    ports = {f"{agent}_port": next(filter(_is_free, _ports)) for agent in _AGENTS}
+    ports = {f"{agent}_port": free_port() for agent in _AGENTS}
     start = Node.start_raylet
 
     def start_at_once(node: Any, *arguments: Any, **options: Any) -> None:
@@ -55,6 +55,11 @@ def start_host(cluster: Any, **has: Any) -> Any:
 
     with mock.patch.object(Node, "start_raylet", start_at_once):
         return cluster.add_node(**{"include_dashboard": False} | ports | has)
+
+
+def free_port() -> int:
+    """One that no connection can get by chance, nor its neighbours."""
+    return next(filter(_is_free, _ports))
 
 
 def _is_free(port: int) -> bool:

@@ -10,6 +10,7 @@ from ray.cluster_utils import Cluster
 from ray.util.client.worker import Worker
 
 import pushsaga_ray as ps
+from benchmarks.faults import free_port
 from pushsaga_ray.cluster import connection
 from pushsaga_ray.tuning import client
 from pushsaga_ray.tuning.result import SweepResult
@@ -24,8 +25,7 @@ ZOMBIE = ConnectionAbortedError("psutil.ZombieProcess: PID still exists but it's
 
 @pytest.fixture(scope="module")
 def address():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
 
     def listens():
         with socket.socket() as probe:

@@ -12,7 +12,7 @@ import ray
 from ray.cluster_utils import Cluster
 
 import pushsaga_ray as ps
-from benchmarks.faults import kill_host, reset_connections, start_host
+from benchmarks.faults import free_port, kill_host, reset_connections, start_host
 from pushsaga_ray.cluster import launcher
 from pushsaga_ray.cluster.capacity import cluster_capacity
 from pushsaga_ray.cluster.connection import connected
@@ -157,8 +157,7 @@ def test_a_pinned_host_that_dies_is_used_when_it_returns(cluster, add_host, monk
 
 def test_direct_links_keep_to_their_ports_and_outlive_resets(add_host, monkeypatch):
     add_host()
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        first = taken.getsockname()[1]
+    with socket.create_server(("127.0.0.1", first := free_port())):
         ports, resets, is_over = range(first, first + 9), [], threading.Event()
 
         def keep_resetting(pids):
@@ -175,7 +174,7 @@ def test_direct_links_keep_to_their_ports_and_outlive_resets(add_host, monkeypat
             result = train(**run, **options, actors=2, transport="direct")
         finally:
             is_over.set()
-    assert len(resets) >= 4 and result.recoveries == 0
+    assert len(resets) >= 4 and result.recoveries == 0, result.notes
     assert_same_run(result, train(**run))
 
 
